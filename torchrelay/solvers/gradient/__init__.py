@@ -1,0 +1,1 @@
+"""The native projected-gradient solver."""

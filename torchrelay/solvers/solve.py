@@ -1,0 +1,194 @@
+"""`solve`: from a network in physical units to a solver's `Problem`, and from its `Result` back."""
+
+import warnings
+from dataclasses import fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrelay import model
+from torchrelay.checks import check_choice
+from torchrelay.metrics import check_network, checked_design
+from torchrelay.network import Network, per_node
+from torchrelay.solvers.gradient.solver import ProjectedGradient
+from torchrelay.solvers.interface import Problem, Result, Solver
+from torchrelay.solvers.naive import Naive
+from torchrelay.solvers.solution import Solution, Status
+from torchrelay.tensors import as_real, broadcast_batches
+
+# A solver gets the batch in slabs of about this many matrix entries, which bounds the working memory.
+_SLAB_ENTRIES = {"cpu": 2**22, "accelerator": 2**25}
+
+
+def solve(
+    network: Network,
+    solver: Solver | None = None,
+    *,
+    objective: str = "max",
+    weights: Any = None,
+    init: Solution | tuple[Any, Any] | None = None,
+    backward: str | None = None,
+) -> Solution:
+    """Design the precoders, the relay matrix and the receivers of every draw in `network`.
+
+    Minimizes `max_k w_k E_k` or `sum_k w_k E_k` under the power limits. The problem is not convex, so the result
+    is a local optimum.
+
+    Args:
+        network: The batch of networks.
+        solver: The method; `ProjectedGradient()` by default.
+        objective: `"max"` or `"sum"`.
+        weights: `w`, broadcasting to `(..., J)`; 1 by default. When users differ in streams, `1 / streams` makes
+            the objective the worst NMSE.
+        init: An earlier `Solution` or a pair `(B, F)` to start from. It is scaled into the power limits first.
+        backward: `"implicit"` or `"unroll"`; None takes the solver's default.
+
+    >>> import torchrelay as tr
+    >>> H, G = tr.rayleigh(4, pairs=2, source_antennas=2, relay_antennas=4, destination_antennas=2, seed=0)
+    >>> solve(tr.Network(H, G, source_power=10, relay_power=100)).worst_nmse.shape
+    torch.Size([4])
+    """
+    check_network(network)
+    solver, backward = checked_method(solver, objective, backward)
+    inputs = {"weights": (_weights(network, weights), 1)}
+    if init is not None:
+        B, F = _init(network, init)
+        inputs |= {"init B": (B, 3), "init F": (F, 2)}
+    batch = broadcast_batches(
+        {"network": network.batch_shape} | {name: x.shape[: x.ndim - own] for name, (x, own) in inputs.items()}
+    )
+
+    def flatten(x: Tensor, own: int) -> Tensor:
+        tail = x.shape[x.ndim - own :]
+        return x.expand(batch + tail).reshape(batch.numel(), *tail)
+
+    flat = network._map(flatten)
+    flat_inputs = [flatten(x, own) for x, own in inputs.values()]
+    size = _slab_size(flat)
+    slabs = []
+    for first in range(0, max(batch.numel(), 1), size):
+        draws = slice(first, first + size)
+        slabs.append(_solve_slab(flat[draws], solver, objective, backward, *(x[draws] for x in flat_inputs)))
+    solution = _assemble(slabs, batch)
+
+    invalid = int((solution.status == Status.INVALID_INPUT).sum())
+    if invalid:
+        warnings.warn(
+            f"{invalid} of {batch.numel()} draws hold NaN or infinity: their status is INVALID_INPUT and their MSE NaN",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return solution
+
+
+def checked_method(solver: Any, objective: Any, backward: Any) -> tuple[Solver, str]:
+    """Return the solver and the backward mode, with their defaults filled in."""
+    solver = ProjectedGradient() if solver is None else solver
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be an instance of torchrelay.Solver such as ProjectedGradient(), got {solver!r}")
+    check_choice("objective", objective, ("max", "sum"))
+    backward = solver.backward_modes[0] if backward is None else backward
+    check_choice(f"backward for {type(solver).__name__}", backward, solver.backward_modes)
+    return solver, backward
+
+
+def _weights(network: Network, weights: Any) -> Tensor:
+    values = as_real("weights", 1 if weights is None else weights, network.H, zero_allowed=True)
+    values = per_node("weights", values, network._topology)
+    if not (values > 0).any(-1).all():
+        raise ValueError("weights must have a positive entry in every draw, got all 0")
+    return values
+
+
+def _init(network: Network, init: Any) -> list[Tensor]:
+    if isinstance(init, Solution):
+        init = init.B, init.F
+    if not isinstance(init, tuple | list) or len(init) != 2:
+        raise TypeError(f"init must be a Solution or a pair (B, F), got {type(init).__name__}")
+    try:
+        return checked_design(network, B=init[0], F=init[1])
+    except ValueError as error:
+        raise ValueError(f"init: {error}") from None
+
+
+def _slab_size(network: Network) -> int:
+    topology, relay = network._topology, network.H.shape[-2]
+    side = topology.nodes * max(topology.tx_antennas + topology.rx_antennas)
+    return max(1, _SLAB_ENTRIES["cpu" if network.H.is_cpu else "accelerator"] // (2 * side * (side + relay)))
+
+
+def _finite(*tensors: Tensor) -> Tensor:
+    """`(n,)`: whether a draw is finite in all of `tensors`."""
+    return torch.stack([(x.detach() * 0).flatten(1).sum(1) == 0 for x in tensors]).all(0)
+
+
+def _solve_slab(
+    network: Network, solver: Solver, objective: str, backward: str, weights: Tensor, *init: Tensor
+) -> Solution:
+    valid = _finite(network.H, network.G, *init)
+    if not valid.all():
+        # Selecting before any arithmetic keeps NaN out of the gradients of shared powers.
+        rest = _solve_slab(network[valid], solver, objective, backward, weights[valid], *(x[valid] for x in init))
+        return _with_invalid_draws(rest, valid)
+
+    H, G = model.unit_channels(network)
+    scales = model.design_scales(network)
+    start = model.make_feasible(H, init[0] / scales[0], init[1] / scales[1]) if init else None
+    problem = Problem(H, G, weights, network._topology, objective, start, backward)
+    result = (solver if len(problem) else Naive()).design(problem)
+    return _solution(problem, result, scales)
+
+
+def _solution(problem: Problem, result: Result, scales: tuple[Tensor, Tensor, Tensor]) -> Solution:
+    W, mse = result.W, result.mse
+    if W is None or mse is None:
+        W, mse = model.receive(problem.H, problem.G, result.B, result.F, problem.topology)
+    dtype, real = problem.H.dtype, problem.weights.dtype
+    B, F, W = (x.to(dtype) * scale for x, scale in zip((result.B, result.F, W), scales, strict=True))
+    mse = mse.to(real)
+    nmse = mse / mse.new_tensor(problem.topology.streams)
+    zeros = torch.zeros(len(problem), dtype=torch.int64, device=mse.device)
+    status = torch.where(_finite(mse), zeros if result.status is None else result.status, int(Status.FAILED))
+    history = problem.value(mse).unsqueeze(-1) if result.history is None else result.history
+    return Solution(
+        B,
+        F,
+        W,
+        mse,
+        nmse,
+        nmse.amax(-1),
+        status,
+        iterations=zeros if result.iterations is None else result.iterations,
+        history=history.detach().to(real),
+        gradient_reliable=status != Status.FAILED if result.gradient_reliable is None else result.gradient_reliable,
+        predicted_mse=None if result.predicted_mse is None else result.predicted_mse.to(real),
+    )
+
+
+def _with_invalid_draws(solution: Solution, valid: Tensor) -> Solution:
+    fills = {"B": 0, "F": 0, "W": 0, "status": int(Status.INVALID_INPUT), "iterations": 0, "gradient_reliable": False}
+    spread = {
+        field.name: x.new_full((len(valid), *x.shape[1:]), fills.get(field.name, torch.nan)).index_put((valid,), x)
+        for field in fields(solution)
+        if (x := getattr(solution, field.name)) is not None
+    }
+    return Solution(**spread)
+
+
+def _assemble(slabs: list[Solution], batch: torch.Size) -> Solution:
+    steps = max(slab.history.shape[-1] for slab in slabs)
+    slabs = [replace(slab, history=extend_history(slab.history, steps)) for slab in slabs]
+    joined = {}
+    for field in fields(Solution):
+        parts = [getattr(slab, field.name) for slab in slabs]
+        if any(part is not None for part in parts):
+            # Only a slab of invalid draws, which no solver saw, can lack a prediction that the others have.
+            parts = [slab.mse if part is None else part for slab, part in zip(slabs, parts, strict=True)]
+            whole = parts[0] if len(parts) == 1 else torch.cat(parts)
+            joined[field.name] = whole.reshape(batch + whole.shape[1:])
+    return Solution(**joined)
+
+
+def extend_history(history: Tensor, length: int) -> Tensor:
+    return torch.cat([history, history[:, -1:].expand(-1, length - history.shape[-1])], -1)
