@@ -1,0 +1,1 @@
+"""Channel files in, designs out."""
