@@ -1,0 +1,1 @@
+"""Monte Carlo experiments from the command line: the only part that knows Hydra."""

@@ -1,0 +1,83 @@
+"""Finding config files, and reading them as people save them."""
+
+import codecs
+import io
+from pathlib import Path
+
+import yaml
+from hydra._internal.core_plugins import file_config_source
+from hydra._internal.sources_registry import SourcesRegistry
+from hydra.plugins.config_source import ConfigResult
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+_GROUPS = ("scenario", "backend", "channels", "experiment")
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def packaged_configs() -> Path:
+    """Return `conf/`: inside the package when installed from a wheel, beside it in a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "conf" if (package / "conf" / "config.yaml").is_file() else package.parent / "conf"
+
+
+def read_text(path: Path) -> str:
+    """Decode UTF-8, or what the file's byte-order mark says. Any other encoding would be a guess."""
+    data = path.read_bytes()
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in data:
+        raise ValueError(f"{path} is not text, or is UTF-16 without a byte-order mark: save it as UTF-8")
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"{path} is not valid {error.encoding.upper()} in line {line}: save it as UTF-8") from None
+
+
+def _parse(path: Path, text: str) -> DictConfig:
+    try:
+        config = OmegaConf.load(io.StringIO(text))
+        mapping = isinstance(yaml.compose(text, yaml.SafeLoader), yaml.MappingNode)
+    except yaml.MarkedYAMLError as error:
+        line = f" in line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise ValueError(f"{path} is not valid YAML{line}: {error.problem}") from None
+    except (yaml.YAMLError, OmegaConfBaseException, OSError) as error:
+        raise ValueError(f"{path} is not a valid config: {str(error).splitlines()[0]}") from None
+    if not mapping or not isinstance(config, DictConfig):
+        raise ValueError(f"{path} must hold 'key: value' lines, but is empty, cut off or something else")
+    return config
+
+
+class FileConfigSource(file_config_source.FileConfigSource):
+    """Hydra's reader takes only UTF-8, and overlooks a `# @package` line that follows a byte-order mark.
+
+    The class keeps its parent's name, since Hydra's registry refuses another one for the same scheme.
+    """
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        path = Path(self.path, self._normalize_file_name(config_path))
+        if not path.is_file():
+            return super().load_config(config_path)
+        text = read_text(path)
+        header = self._get_header_dict(text)
+        if header["package"] is None and config_path.startswith("experiment/"):
+            header["package"] = "_global_"
+        return ConfigResult(config=_parse(path, text), path=self.full_path(), provider=self.provider, header=header)
+
+
+def register() -> None:
+    SourcesRegistry.instance().types[FileConfigSource.scheme()] = FileConfigSource
+
+
+def check_not_hidden(folders: list[Path], choices: dict[str, str | None]) -> None:
+    """Refuse a choice that two config folders define differently: Hydra would take the built-in one in silence."""
+    for group in _GROUPS:
+        files = [path for folder in folders if (path := folder / group / f"{choices.get(group)}.yaml").is_file()]
+        for other in files[1:]:
+            if read_text(other).split() != read_text(files[0]).split():
+                raise ValueError(f"{other} is hidden by {files[0]}, which has the same name: rename your file")
