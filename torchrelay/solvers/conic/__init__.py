@@ -1,0 +1,1 @@
+"""The algorithms of Khandaker and Wong, whose convex steps are cvxpylayers. cvxpy loads at the first solve."""

@@ -1,0 +1,72 @@
+"""The outer loop: monotone descent in which each draw stops on its own."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrelay.solvers.interface import Problem
+from torchrelay.solvers.solution import Status
+
+Design = tuple[Tensor, ...]
+
+# Objectives this close are equal within the accuracy of a step.
+_TIE = 1e-9
+
+
+class Descent(NamedTuple):
+    """Where a descent ended. `accurate` tells whether all of a draw's steps were solved to tolerance."""
+
+    design: Design
+    status: Tensor
+    iterations: Tensor
+    history: Tensor
+    accurate: Tensor
+
+
+def descend(
+    problem: Problem,
+    design: Design,
+    errors: Callable[..., Tensor],
+    advance: Callable[..., tuple[Design, Tensor]],
+    max_iterations: int,
+    tolerance: float,
+) -> Descent:
+    """Repeat `advance(problem, *design)` until the objective of `errors(problem, *design)` stops falling.
+
+    A draw that stops after an inaccurate step has not shown that it converged, and counts as failed.
+    """
+    active = torch.arange(len(problem), device=problem.H.device)
+    status, iterations = torch.full_like(active, Status.MAX_ITERATIONS), torch.zeros_like(active)
+    accurate = torch.ones_like(active, dtype=torch.bool)
+    with torch.no_grad():
+        history = [problem.value(errors(problem, *design))]
+    while len(active) and len(history) <= max_iterations:
+        part, old, before = problem[active], tuple(x[active] for x in design), history[-1][active]
+        new, solved = advance(part, *old)
+        with torch.no_grad():
+            after = part.value(errors(part, *new))
+        kept = (keep_better(x, y, before, after) for x, y in zip(old, new, strict=True))
+        design = tuple(whole.index_put((active,), x) for whole, x in zip(design, kept, strict=True))
+        history.append(history[-1].index_put((active,), before.fmin(after)))
+
+        solved = solved & after.isfinite()
+        moving = before - after > tolerance
+        accurate[active] &= solved
+        iterations[active] += 1
+        status[active[~moving & solved]] = Status.CONVERGED
+        status[active[~moving & ~solved]] = Status.FAILED
+        active = active[moving]
+    return Descent(design, status, iterations, torch.stack(history, -1), accurate)
+
+
+def keep_better(old: Tensor, new: Tensor, before: Tensor, after: Tensor) -> Tensor:
+    """Take `new` for the draws whose objective did not rise, and `old` for the rest, those with NaN included.
+
+    Where rounding alone makes `new` worse, any change of the data would make it win, so it keeps its gradient.
+    """
+    before, after = (x.view(-1, *[1] * (old.ndim - 1)) for x in (before, after))
+    if new.requires_grad:
+        old = torch.where(after <= before * (1 + _TIE), old.detach() + (new - new.detach()), old)
+    return torch.where(after <= before, new, old)
