@@ -17,8 +17,8 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 
-from torchrelay.experiments.curves import overrides_of
 from torchrelay.experiments.errors import short_warnings
+from torchrelay.experiments.expand import overrides_of
 from torchrelay.experiments.store import Store, make_folder
 
 _LONGEST_NAME = 100

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from torchrelay.experiments.curve import Curve
 from torchrelay.experiments.errors import say
-from torchrelay.experiments.job import Curve, Job
+from torchrelay.experiments.job import Job
 from torchrelay.experiments.plot import draw
 from torchrelay.experiments.store import Arrays, Point, Store, atomically
 from torchrelay.experiments.summary import STORED, Summary, per_draw

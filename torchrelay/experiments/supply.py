@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from torchrelay.channels import estimate
-from torchrelay.experiments.curves import CurveConfig
+from torchrelay.experiments.expand import CurveConfig
 from torchrelay.experiments.targets import locate
 from torchrelay.fading import Channel
 

@@ -13,8 +13,9 @@ from omegaconf import OmegaConf
 from tqdm import tqdm
 
 from torchrelay import model
+from torchrelay.experiments.curve import Curve, Powers
 from torchrelay.experiments.errors import about, say
-from torchrelay.experiments.job import Curve, Job, Powers
+from torchrelay.experiments.job import Job
 from torchrelay.experiments.report import show, write_results
 from torchrelay.experiments.schema import Config
 from torchrelay.experiments.store import Arrays, Point, Store, atomically
@@ -27,7 +28,6 @@ from torchrelay.solvers.solve import solve
 
 # The default chunk. Sizes never depend on timing, so that a command always forms the same batches.
 _BATCHED_DRAWS = {"cpu": 1024, "cuda": 16384}
-_BATCHED_ENTRIES = 2**24
 _SLOW_DRAWS = 8
 
 
@@ -89,9 +89,7 @@ def _chunk_size(curve: Curve, config: Config, device: torch.device) -> int:
     if config.chunk_size is not None:
         return config.chunk_size
     if isinstance(curve.solver, ProjectedGradient | Naive):
-        network = curve.network(*curve.source.true(range(1)), curve.points[0], "cpu")
-        entries = network.H.numel() + network.G.numel() + network.H.shape[-2] ** 2
-        return max(1, min(_BATCHED_DRAWS[device.type], _BATCHED_ENTRIES // entries))
+        return min(_BATCHED_DRAWS[device.type], curve.draws_at_once)
     return max(1, min(_SLOW_DRAWS, len(_share(curve, config)) // _SLOW_DRAWS))
 
 
