@@ -155,17 +155,19 @@ def _channels(H: Any, G: Any) -> tuple[Tensor, Tensor, tuple[int, ...], tuple[in
     if len(devices) > 1:
         raise ValueError(f"H and G must be on one device, got {sorted(map(str, devices))}")
     device, dtype = devices.pop(), complex_dtype(Hs + Gs)
-    H, G = (_join(name, [x.to(device, dtype) for x in parts]) for name, parts in (("H", Hs), ("G", Gs)))
+    Hs, Gs = ([x.to(device, dtype) for x in parts] for parts in (Hs, Gs))
+    H = _join("H", Hs) if isinstance(H, list | tuple) else Hs[0]
+    G = _join("G", Gs) if isinstance(G, list | tuple) else Gs[0]
     return H, G, sources, destinations
 
 
 def _matrices(name: str, value: Any) -> tuple[list[Tensor], list[tuple[int, int]]]:
-    """Return `value` as pieces `(..., users, rows, columns)`, and the matrix shape of each user."""
+    """Return `value` as one tensor or one for each user, and the matrix shape of each user."""
     if isinstance(value, list | tuple):
         matrices = [as_tensor(f"{name}[{k}]", item) for k, item in enumerate(value)]
         if not matrices or any(x.ndim < 2 for x in matrices):
             raise ValueError(f"a list {name} must hold one matrix for each pair, got shapes {_show(matrices)}")
-        return [x.unsqueeze(-3) for x in matrices], [(x.shape[-2], x.shape[-1]) for x in matrices]
+        return matrices, [(x.shape[-2], x.shape[-1]) for x in matrices]
     x = as_tensor(name, value)
     if x.ndim < 3 or x.shape[-3] == 0:
         raise ValueError(f"{name} must have shape {_SHAPES[name]} with K at least 1, got {tuple(x.shape)}")
@@ -173,11 +175,9 @@ def _matrices(name: str, value: Any) -> tuple[list[Tensor], list[tuple[int, int]
 
 
 def _join(name: str, parts: list[Tensor]) -> Tensor:
-    if len(parts) == 1:
-        return parts[0]
-    batch = broadcast_batches({f"{name}[{k}]": x.shape[:-3] for k, x in enumerate(parts)})
+    batch = broadcast_batches({f"{name}[{k}]": x.shape[:-2] for k, x in enumerate(parts)})
     rows, columns = (max(x.shape[axis] for x in parts) for axis in (-2, -1))
-    return torch.cat([pad_to(x, rows, columns).expand(*batch, 1, rows, columns) for x in parts], -3)
+    return torch.stack([pad_to(x, rows, columns).expand(*batch, rows, columns) for x in parts], -3)
 
 
 def _show(parts: list[Tensor]) -> str:

@@ -23,9 +23,15 @@ def as_tensor(name: str, value: Any) -> Tensor:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers, got {value!r:.80}") from error
+    # NumPy holds integers past 64 bits, such as 10**20, as objects.
+    if array.dtype == object and all(isinstance(item, int | float) for item in array.flat):
+        array = array.astype(float)
     if array.dtype.kind not in "iufc":
         raise TypeError(f"{name} must hold numbers, got {value!r:.80}")
-    if not (array.dtype.isnative and array.flags.writeable and all(stride >= 0 for stride in array.strides)):
+    if array.dtype.type in (np.longdouble, np.clongdouble):
+        array = array.astype(complex if array.dtype.kind == "c" else float)
+    plain_strides = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
+    if not (array.dtype.isnative and array.flags.writeable and plain_strides):
         array = array.astype(array.dtype.newbyteorder("="), order="C")
     return torch.from_numpy(array)
 
