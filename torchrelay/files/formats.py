@@ -102,9 +102,10 @@ def _mat5(file: IO[bytes], head: bytes) -> dict[str, Variable]:
         return _mat5_value(scipy.io.loadmat(file, variable_names=[name], chars_as_strings=False)[name])
 
     def read(name: str) -> Any:
-        return load(name).read()
+        # SciPy returns a struct without fields as a cell.
+        return {} if (listed[name].kind, load(name).kind) == ("struct", "cell") else load(name).read()
 
-    listed = {}
+    listed: dict[str, Variable] = {}
     for name, shape, kind in _mat5_listing(file, head):
         if kind == "struct":
             kind, shape = ("struct", ()) if shape == (1, 1) else ("struct array", shape)

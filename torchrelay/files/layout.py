@@ -35,6 +35,11 @@ class Stored:
     def axes(self, layout: str) -> str:
         return layout.replace("k", "") if self.cell else layout
 
+    def roles(self, layout: str) -> list[str]:
+        """The letters of the axes longer than one. Layouts that agree on these read the same channels."""
+        axes = self.axes(layout)
+        return [axis for shape in self.shapes for axis, length in zip(axes, shape, strict=False) if length > 1]
+
     def users(self, layout: str) -> "Users | None":
         """The sizes under `layout`, or None if it has too few letters or the users differ in their draws."""
         axes = self.axes(layout)
@@ -108,7 +113,7 @@ def choose(H: Stored, G: Stored, layout: str | None) -> Reading:
             f"{H} and {G} {tried}: they must agree on realizations and pairs, and H's rows on G's columns. "
             f"Set layout to one letter for each axis ({_LETTERS})"
         )
-    if len(fits) > 1 and any(prod(shape) > 1 for shape in H.shapes + G.shapes):
+    if len({(*H.roles(fit.layouts[0]), *G.roles(fit.layouts[1])) for fit in fits}) > 1:
         raise ChannelFileError(f"{H} and {G} can be read in more than one way: set {' or '.join(map(str, fits))}")
     if doubt := _doubt(H, G, fits[0], layout):
         message = f"{H} and {G} were read with {fits[0]}. {doubt}; setting layout to letters silences this warning"
