@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -12,13 +11,12 @@ from torchrelay import model
 from torchrelay.checks import check_choice, check_integer
 from torchrelay.solvers.conic.base import ConicSolver
 from torchrelay.solvers.conic.descent import Design, descend, keep_better
+from torchrelay.solvers.conic.engine import Engine
+from torchrelay.solvers.conic.steps import relay_step, source_step
 from torchrelay.solvers.conic.subspaces import relay_spans
 from torchrelay.solvers.interface import Problem, Result
 from torchrelay.solvers.start import informed_start
 from torchrelay.tensors import energy
-
-if TYPE_CHECKING:
-    from torchrelay.solvers.conic.steps import Steps
 
 
 @dataclass(frozen=True)
@@ -58,16 +56,16 @@ class Alternating(ConicSolver):
     def _form(self) -> str:
         return self.form
 
-    def _design(self, problem: Problem, steps: "Steps") -> Result:
+    def _design(self, problem: Problem, engine: Engine) -> Result:
         start = problem.init or (
             informed_start(problem) if self.start == "informed" else _random_start(problem, self.seed)
         )
-        end = descend(problem, start, Problem.mse, partial(_iterate, steps), self.max_iterations, self.tolerance)
+        end = descend(problem, start, Problem.mse, partial(_iterate, engine), self.max_iterations, self.tolerance)
         B, F = end.design
         return Result(B, F, end.status, end.iterations, end.history, end.accurate & relay_spans(problem)[2])
 
 
-def _iterate(steps: "Steps", problem: Problem, B: Tensor, F: Tensor) -> tuple[Design, Tensor]:
+def _iterate(engine: Engine, problem: Problem, B: Tensor, F: Tensor) -> tuple[Design, Tensor]:
     H, G, topology = problem.H, problem.G, problem.topology
     W, _ = model.receive(H, G, B, F, topology)
 
@@ -75,10 +73,10 @@ def _iterate(steps: "Steps", problem: Problem, B: Tensor, F: Tensor) -> tuple[De
     def value(B: Tensor, F: Tensor) -> Tensor:
         return problem.value(model.receive(H, G, B, F, topology, W)[1])
 
-    new_F, relay_solved = steps.relay(problem, B, F, W)
+    new_F, relay_solved = relay_step(engine, problem, B, F, W)
     F = keep_better(F, new_F, value(B, F), value(B, new_F))
     A = W.mH @ G @ F.unsqueeze(1)
-    new_B, source_solved = steps.source(problem, B, A, energy(A) + energy(W), F)
+    new_B, source_solved = source_step(engine, problem, B, A, energy(A) + energy(W), F)
     B = keep_better(B, new_B, value(B, F), value(new_B, F))
     return problem.feasible(B, F), relay_solved & source_solved
 

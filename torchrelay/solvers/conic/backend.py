@@ -1,44 +1,34 @@
-"""What runs inside each `CvxpyLayer`: SCS forward and diffcp backward, one draw at a time.
+"""What runs inside each `CvxpyLayer`: SCS forward, then Clarabel if need be, and diffcp backward, draw by draw.
 
 The stock interface raises for the whole batch when one draw fails, and differentiates at any point without a word.
 Here a draw that fails gets NaN, in its solution or in its gradient, and the others go on.
 """
 
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import diffcp
 import numpy as np
 import scs
+import torch
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import dims_to_solver_dict
 from cvxpylayers.interfaces.base import SolverInterface
 from scipy import sparse
+from torch import Tensor
 
+from torchrelay.solvers.conic.interior import solve_by_interior_point
 from torchrelay.solvers.conic.settings import scs_settings
 
-_USABLE_RESIDUAL = 1e-6
 _ADJOINT_RESIDUAL = 1e-5
 
 
-@dataclass
-class Call:
-    """The options of one call of a layer. The call sets `accurate`: whether each draw was solved to tolerance."""
-
-    settings: dict[str, Any]
-    threads: int
-    accurate: list[bool] = field(default_factory=list)
-
-    def map(self, function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
-        if self.threads == 1:
-            return list(map(function, *arguments))
-        with ThreadPoolExecutor(self.threads) as pool:
-            return list(pool.map(function, *arguments))
-
-
 class Backend(SolverInterface):
-    """Solves `min c^T x` with `b - A x` in a cone. A layer passes the entries of `[-A, b]` and a `Call`."""
+    """Solves `min c^T x` with `b - A x` in a cone. A layer passes the entries of `[-A, b]`.
+
+    Its `solver_args` hold the `engine`, and a list `accurate` that gets whether each draw was solved to tolerance.
+    """
 
     canon_solver = "SCS"
 
@@ -49,21 +39,21 @@ class Backend(SolverInterface):
         self.columns = np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
         self.cones = {name: dims_to_solver_dict(ctx.cone_dims)[name] for name in ("z", "l", "q", "s")}
 
-    def solve_numpy_batch(
-        self, P: Any, q: np.ndarray, A: np.ndarray, dims: Any, solver_args: dict[str, Any], needs_grad: bool
-    ) -> tuple[np.ndarray, np.ndarray, Any]:
-        call: Call = solver_args["call"]
-        solutions = call.map(lambda *draw: self._solve(*draw, call.settings), q, A)
-        call.accurate = [accurate for _, accurate in solutions]
-        x, y = (np.stack([solution[part] for solution, _ in solutions]) for part in (0, 1))
-        return x, y, (call, q, A, solutions) if needs_grad else None
+    def solve_torch_batch(
+        self, P: Any, q: Tensor, A: Tensor, dims: Any, solver_args: dict[str, Any], needs_grad: bool
+    ) -> tuple[Tensor, Tensor, Any]:
+        engine = solver_args["engine"]
+        data = q.detach().numpy(), A.detach().numpy()
+        outcomes = engine.map(partial(self._forward, solver_args=engine.solver_args), *data)
+        solutions, accurate = zip(*outcomes, strict=True)
+        solver_args["accurate"].extend(accurate)
+        x, y, _ = zip(*solutions, strict=True)
+        return _stack(x), _stack(y), (engine, *data, outcomes) if needs_grad else None
 
-    def derivative_numpy_batch(
-        self, dprimal: np.ndarray, ddual: np.ndarray, saved_state: Any
-    ) -> tuple[None, np.ndarray, np.ndarray]:
-        call, q, A, solutions = saved_state
-        gradients = call.map(self._adjoint, q, A, solutions, dprimal)
-        return None, np.stack([dq for dq, _ in gradients]), np.stack([dA for _, dA in gradients])
+    def derivative_torch_batch(self, dprimal: Tensor, ddual: Tensor, saved_state: Any) -> tuple[None, Tensor, Tensor]:
+        engine, *draws = saved_state
+        dq, dA = zip(*engine.map(self._adjoint, *draws, dprimal.numpy()), strict=True)
+        return None, _stack(dq), _stack(dA)
 
     def _data(self, q: np.ndarray, entries: np.ndarray) -> dict[str, Any]:
         shape = self.height, len(q) - 1
@@ -72,25 +62,27 @@ class Backend(SolverInterface):
         b[self.b_rows] = entries[len(self.rows) :]
         return {"A": A, "b": b, "c": np.ascontiguousarray(q[:-1])}
 
-    def _solve(self, q: np.ndarray, entries: np.ndarray, settings: dict[str, Any]) -> tuple[Any, bool]:
+    def _forward(self, q: np.ndarray, entries: np.ndarray, solver_args: Mapping[str, Any]) -> tuple[Any, bool]:
         """Return `(x, y, s)`, and whether it is accurate."""
-        failure = (np.full(len(q) - 1, np.nan), np.full(self.height, np.nan), None), False
-        if not (np.isfinite(entries).all() and np.isfinite(q).all()):
-            return failure
+        solution = np.full(len(q) - 1, np.nan), np.full(self.height, np.nan), None
+        if not np.isfinite(entries).all():
+            return solution, False
         data = self._data(q, entries)
         data["A"].eliminate_zeros()
-        try:
-            result = scs.SCS(data, self.cones, **settings).solve()
-        except ValueError:  # The factorization broke down.
-            return failure
-        info = result["info"]
-        status = info["status_val"]
-        if status == scs.SIGINT:  # SCS takes over Ctrl-C while it runs.
-            raise KeyboardInterrupt
-        if status not in (scs.SOLVED, scs.SOLVED_INACCURATE):
-            return failure
-        close = all(info[residual] < _USABLE_RESIDUAL for residual in ("res_pri", "res_dual", "gap"))
-        return (result["x"], result["y"], result["s"]), status == scs.SOLVED or close
+        with suppress(ValueError):  # The factorization broke down.
+            result = scs.SCS(data, self.cones, **scs_settings(solver_args)).solve()
+            status = result["info"]["status_val"]
+            if status == scs.SIGINT:  # SCS takes over Ctrl-C while it runs.
+                raise KeyboardInterrupt
+            if status in (scs.SOLVED, scs.SOLVED_INACCURATE):
+                solution = result["x"], result["y"], result["s"]
+            if status == scs.SOLVED:
+                return solution, True
+        # A budget that the user has set is kept to.
+        rescue = (
+            None if solver_args.keys() & {"max_iters", "time_limit_secs"} else solve_by_interior_point(data, self.cones)
+        )
+        return rescue or solution, rescue is not None
 
     def _adjoint(
         self, q: np.ndarray, entries: np.ndarray, outcome: tuple[Any, bool], dx: np.ndarray
@@ -119,3 +111,7 @@ class Backend(SolverInterface):
         if not np.abs(data["A"].T @ db - dx).max() < _ADJOINT_RESIDUAL:
             return failure
         return size * np.append(dc, 0), size * np.concatenate([-dA.data, db[self.b_rows]])
+
+
+def _stack(arrays: Sequence[np.ndarray]) -> Tensor:
+    return torch.from_numpy(np.stack(arrays))

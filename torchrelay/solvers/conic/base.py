@@ -5,17 +5,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 
 from torchrelay import model
 from torchrelay.checks import check_integer, check_nonnegative
+from torchrelay.solvers.conic.engine import Engine
 from torchrelay.solvers.conic.gate import gated
 from torchrelay.solvers.interface import Problem, Result, Solver
-
-if TYPE_CHECKING:
-    from torchrelay.solvers.conic.steps import Steps
 
 MAX_COEFFICIENTS = 2_000_000
 
@@ -47,14 +45,12 @@ class ConicSolver(Solver):
 
     def design(self, problem: Problem) -> Result:
         self._check_size(problem)
-        from torchrelay.solvers.conic.steps import Steps  # This loads cvxpy.
-
         reliable = torch.ones(len(problem), dtype=torch.bool, device=problem.H.device)
         problem = _in_double(gated(problem, reliable) if problem.needs_gradient else problem)
         # Dividing by the largest weight makes the tolerance independent of the weights' scale.
         scale = problem.weights.detach().amax(-1, keepdim=True)
-        steps = Steps(self._form(), self.solver_args or {}, self.threads)
-        result = self._design(replace(problem, weights=problem.weights / scale), steps)
+        engine = Engine(self._form(), self.solver_args or {}, self.threads)
+        result = self._design(replace(problem, weights=problem.weights / scale), engine)
         assert result.history is not None and result.gradient_reliable is not None
         reliable &= result.gradient_reliable
         W, mse = model.receive(problem.H, problem.G, result.B, result.F, problem.topology)
@@ -84,7 +80,7 @@ class ConicSolver(Solver):
         return "socp"
 
     @abstractmethod
-    def _design(self, problem: Problem, steps: "Steps") -> Result:
+    def _design(self, problem: Problem, engine: Engine) -> Result:
         """Design a double-precision problem whose largest weight is 1."""
 
 

@@ -1,22 +1,18 @@
 """The relay step of the simplified algorithm as printed: an SDP over the transmit covariance `Q = T T^H`."""
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
 from torchrelay.model import side_by_side
-from torchrelay.solvers.conic import programs
-from torchrelay.solvers.conic.embedding import pack_hermitian, unpack_hermitian
+from torchrelay.solvers.conic.embedding import as_rows, pack_hermitian, unpack_hermitian
+from torchrelay.solvers.conic.engine import Engine
+from torchrelay.solvers.conic.scaling import error_units, positive
 from torchrelay.solvers.conic.subspaces import inverse_root, relay_spans
 from torchrelay.solvers.interface import Problem
 from torchrelay.solvers.start import dominant_directions
 
-if TYPE_CHECKING:
-    from torchrelay.solvers.conic.steps import Steps
 
-
-def transmit_filter(problem: Problem, steps: "Steps") -> tuple[Tensor, Tensor, Tensor]:
+def transmit_filter(problem: Problem, engine: Engine) -> tuple[Tensor, Tensor, Tensor]:
     """Return `T`, with a block of columns for each receiver, the SDP's second-hop errors, and whether it was solved.
 
     The paper leaves the factor of `Q` open. `T = Q V (V^H Q V)^(-1/2)` is the one closest to the receivers'
@@ -24,33 +20,43 @@ def transmit_filter(problem: Problem, steps: "Steps") -> tuple[Tensor, Tensor, T
     """
     U = relay_spans(problem)[0]
     G = problem.G @ U.unsqueeze(1)
-    Q, solved = best_covariance(problem, G, steps)
+    Q, solved = best_covariance(problem, G, engine)
     V = side_by_side(G.mH @ dominant_directions(problem.G.mH, problem.topology.receiver_mask(G.device)))
     return U @ Q @ V @ inverse_root(V.mH @ Q @ V), _second_hop_errors(problem, G, Q), solved
 
 
-def best_covariance(problem: Problem, G: Tensor, steps: "Steps") -> tuple[Tensor, Tensor]:
+def best_covariance(problem: Problem, G: Tensor, engine: Engine) -> tuple[Tensor, Tensor]:
     """Minimize the objective of `_second_hop_errors` over `Q >= 0` with `tr(Q) <= 1`.
 
-    Each LMI is scaled by `N = (I + G Q G^H)^(-1/2)` at an even `Q`, so that its blocks are close to `I` at any SNR.
-    Where the solver breaks down, the even `Q` is returned.
+    The program is stated around the even `Q0`, so that its numbers are of order one at any SNR. With
+    `N = (I + G Q0 G^H)^(-1/2)` and `D = N G (Q - Q0) G^H N`, exactly
+
+        tr (I + G Q G^H)^-1 = tr(N N) - tr(N D N) + tr(N D (I + D)^-1 D N)
+
+    Where the solver breaks down, `Q0` is returned.
     """
     topology, outputs = problem.topology, G.shape[-1]
-    eye = torch.eye(outputs**2, dtype=torch.float64, device=G.device)
-    basis, even = unpack_hermitian(eye.view(-1, outputs, outputs)), unpack_hermitian(eye[:outputs, :outputs]) / outputs
-    errors = problem.weights * _second_hop_errors(problem, G, even.expand(len(G), -1, -1))
-    weights = problem.weights / errors.detach().abs().amax(-1, keepdim=True).clamp_min(1e-9)
-    parameters = []
+    eye = torch.eye(outputs, dtype=torch.float64, device=G.device)
+    even = unpack_hermitian(eye / outputs).expand(len(G), -1, -1)
+    N = inverse_root(_received(G, even.unsqueeze(1)), tolerance=0)
+    weights = positive(problem.weights)
+    value = weights * _second_hop_errors(problem, G, even)
+    gradient = -weights[..., None] * pack_hermitian((N @ N @ G).mH @ (N @ N @ G)).flatten(2)
+    if problem.objective == "sum":
+        value, gradient = value.sum(1, keepdim=True), gradient.sum(1, keepdim=True)
+    top, unit, slope = error_units(value, gradient.norm(dim=-1) / outputs)
+
+    factors = []
     for k, rx in enumerate(topology.rx_antennas):
-        link = G[:, k, :rx]
-        N = inverse_root(_received(link, even).detach())
-        link, noise = (N @ link).unsqueeze(1), pack_hermitian(N @ N)
-        parameters += [pack_hermitian(link @ basis @ link.mH).flatten(2).mT, noise, weights[:, k, None, None] * noise]
-    offset = weights * (weights.new_tensor(topology.streams) - weights.new_tensor(topology.rx_antennas))
-    Q, solved = steps.run(
-        programs.covariance_layer, (topology.rx_antennas, outputs, problem.objective), *parameters, offset
-    )
-    return torch.where(Q.isfinite(), unpack_hermitian(Q), even), solved
+        link = (N @ G)[:, k, :rx]
+        outer = torch.einsum("nai,nbj->nijab", link, link.conj())
+        D = ((1 + 1j) * outer + (1 - 1j) * outer.transpose(1, 2)).flatten(1, 2) / 2  # For each packed entry of Q.
+        R = D @ (N * (weights / unit).sqrt()[..., None, None])[:, k, None, :rx, :rx]
+        factors += [pack_hermitian(D).flatten(2).mT, as_rows(R).flatten(2).mT]
+    shape = topology.rx_antennas, outputs, problem.objective
+    rows = gradient / unit[..., None], (value - top) / unit, slope
+    (z,), solved = engine.run("covariance_layer", shape, *factors, *rows)
+    return even + unpack_hermitian(z.nan_to_num(0).view(-1, outputs, outputs)), solved
 
 
 def _second_hop_errors(problem: Problem, G: Tensor, Q: Tensor) -> Tensor:

@@ -1,18 +1,16 @@
 """The source stage of the simplified algorithm, which sees only the hop from the sources to the relay."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchrelay.model import side_by_side
 from torchrelay.solvers.conic.descent import Design
+from torchrelay.solvers.conic.engine import Engine
+from torchrelay.solvers.conic.steps import source_step
 from torchrelay.solvers.interface import Problem
 from torchrelay.tensors import energy
-
-if TYPE_CHECKING:
-    from torchrelay.solvers.conic.steps import Steps
 
 
 def filters(problem: Problem, B: Tensor) -> tuple[Tensor, Tensor]:
@@ -34,9 +32,9 @@ def errors(problem: Problem, B: Tensor) -> Tensor:
     return filters(problem, B)[1]
 
 
-def iterate(steps: "Steps", problem: Problem, B: Tensor) -> tuple[Design, Tensor]:
+def iterate(engine: Engine, problem: Problem, B: Tensor) -> tuple[Design, Tensor]:
     D, _ = filters(problem, B)
-    B, solved = steps.source(problem, B, D.mH, energy(D), None)
+    B, solved = source_step(engine, problem, B, D.mH, energy(D))
     return (B,), solved
 
 

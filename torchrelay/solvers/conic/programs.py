@@ -4,8 +4,7 @@ The relay step and the source step are one program in the real vector `z`, the c
 
     minimize t    subject to    sum |R_i(z)|^2 + linear_i z + offset_i <= slope_i t
 
-The errors come first (one row for the sum, else one each), then the power limits. The steps differ only in the
-linear maps `R_i`, whose factors are the leading parameters. Complex matrices are laid out as in `embedding`.
+The rows of the errors come first, then those of the power limits. Complex matrices are laid out as in `embedding`.
 """
 
 from functools import lru_cache
@@ -15,69 +14,51 @@ import numpy as np
 from cvxpylayers.torch import CvxpyLayer
 
 from torchrelay.solvers.conic.backend import Backend
-from torchrelay.topology import Topology
+from torchrelay.solvers.conic.embedding import Layout
 
-_CACHED_SHAPES = 16
+_CACHED_SHAPES = 32
 
 
 @lru_cache(_CACHED_SHAPES)
-def relay_layer(topology: Topology, outputs: int, inputs: int, form: str, objective: str) -> CvxpyLayer:
-    """The errors are `A_k X`, times `R_k` in two-way, and the limit is on `X`, which is `outputs` by `inputs`."""
-    z = cp.Variable(2 * outputs * inputs)
-    X = z.reshape((2 * outputs, inputs), order="C")
-    factors = [cp.Parameter((2 * streams, 2 * outputs)) for streams in topology.streams]
-    errors, links = [A @ X for A in factors], []
-    if topology.two_way:
-        # Parameters on both sides of a variable are not DPP, so `A_k X` gets a variable of its own.
+def step_layer(layout: Layout, form: str, objective: str) -> CvxpyLayer:
+    """Return a layer from the factors, `linear`, `offset` and `slope` to `z` and each row's multiplier.
+
+    The errors share one row for the objective `"sum"`. The objective `"nearest"` adds `|z|^2 <= t`.
+    """
+    entries = np.cumsum([0, *(2 * rows * columns for rows, columns in layout.blocks)])
+    edges = np.cumsum([0, *(2 * rows for rows, _ in layout.blocks)])
+    z, t = cp.Variable(entries[-1]), cp.Variable()
+    X = [z[entries[j] : entries[j + 1]].reshape((-1, shape[1]), order="C") for j, shape in enumerate(layout.blocks)]
+
+    def block_row(A: cp.Parameter) -> cp.Expression:
+        return cp.hstack([A[:, edges[j] : edges[j + 1]] @ Xj for j, Xj in enumerate(X)])
+
+    factors = [cp.Parameter((2 * streams, edges[-1])) for streams in layout.streams]
+    errors, constraints = [block_row(A) for A in factors], []
+    if layout.right:
+        # Parameters on both sides of a variable are not DPP, so the product gets a variable of its own.
         for k, product in enumerate(errors):
-            Y, R = cp.Variable(product.shape), cp.Parameter((2 * inputs, inputs))
-            times_i = np.kron(np.eye(topology.streams[k]), [[0, -1], [1, 0]])
+            Y, R = cp.Variable(product.shape), cp.Parameter((2 * product.shape[1], product.shape[1]))
+            times_i = np.kron(np.eye(layout.streams[k]), [[0, -1], [1, 0]])
             errors[k] = Y @ R[::2] + times_i @ Y @ R[1::2]
-            links.append(product == Y)
+            constraints.append(product == Y)
             factors.append(R)
-    gain = cp.Parameter(1)
-    return _quadratic_layer(z, [*factors, gain], errors, [gain[0] * X], form, objective, links)
-
-
-@lru_cache(_CACHED_SHAPES)
-def source_layer(topology: Topology, relay_limit: bool, form: str, objective: str) -> CvxpyLayer:
-    """The errors are `[A_kj B_j]` over the senders heard. The limits are on each `B_j`, then on `[M_j B_j]`."""
-    shapes = [(2 * tx, streams) for tx, streams in zip(topology.tx_antennas, topology.streams, strict=True)]
-    entries, rows = (np.cumsum([0, *sizes]) for sizes in ([r * c for r, c in shapes], [r for r, _ in shapes]))
-    z = cp.Variable(entries[-1])
-    B = [z[entries[j] : entries[j + 1]].reshape(shape, order="C") for j, shape in enumerate(shapes)]
-
-    def block_row(A: cp.Parameter, without: int | None = None) -> cp.Expression:
-        return cp.hstack([A[:, rows[j] : rows[j + 1]] @ Bj for j, Bj in enumerate(B) if j != without])
-
-    factors = [cp.Parameter((2 * streams, rows[-1])) for streams in topology.streams]
-    errors = [block_row(A, k if topology.two_way else None) for k, A in enumerate(factors)]
-    factors.append(cp.Parameter(len(B)))
-    limits = [factors[-1][j] * Bj for j, Bj in enumerate(B)]
-    if relay_limit:
-        factors.append(cp.Parameter((2 * max(topology.tx_antennas), rows[-1])))
+    factors.append(cp.Parameter(len(X)))
+    limits = [factors[-1][j] * Xj for j, Xj in enumerate(X)]
+    if layout.shared:
+        factors.append(cp.Parameter((max(np.diff(edges)), edges[-1])))
         limits.append(block_row(factors[-1]))
-    return _quadratic_layer(z, factors, errors, limits, form, objective, [])
 
-
-def _quadratic_layer(
-    z: cp.Variable,
-    factors: list[cp.Parameter],
-    errors: list[cp.Expression],
-    limits: list[cp.Expression],
-    form: str,
-    objective: str,
-    links: list[cp.Constraint],
-) -> CvxpyLayer:
-    groups = ([errors] if objective == "sum" else [[R] for R in errors]) + [[R] for R in limits]
-    t = cp.Variable()
-    linear, offset, slope = cp.Parameter((len(groups), z.size)), cp.Parameter(len(groups)), cp.Parameter(len(groups))
-    bound = _cone if form == "socp" else _schur_complements
-    constraints = list(links)
-    for i, group in enumerate(groups):
-        constraints += bound(group, slope[i] * t - linear[i] @ z - offset[i])
+    rows = ([errors] if objective == "sum" else [[R] for R in errors]) + [[R] for R in limits]
+    linear, offset, slope = cp.Parameter((len(rows), z.size)), cp.Parameter(len(rows)), cp.Parameter(len(rows))
+    bound, multipliers = _cone if form == "socp" else _schur_complements, []
+    for i, row in enumerate(rows):
+        constraints += bound(row, slope[i] * t - linear[i] @ z - offset[i])
+        multipliers.append(constraints[-1].dual_variables[0])
+    if objective == "nearest":
+        constraints += bound(X, t)
     problem = cp.Problem(cp.Minimize(t), constraints)
-    return CvxpyLayer(problem, [*factors, linear, offset, slope], [z], solver=Backend())
+    return CvxpyLayer(problem, [*factors, linear, offset, slope], [z, *multipliers], solver=Backend())
 
 
 def _cone(matrices: list[cp.Expression], room: cp.Expression) -> list[cp.Constraint]:
@@ -95,25 +76,27 @@ def _schur_complements(matrices: list[cp.Expression], room: cp.Expression) -> li
 
 @lru_cache(_CACHED_SHAPES)
 def covariance_layer(rx_antennas: tuple[int, ...], outputs: int, objective: str) -> CvxpyLayer:
-    """Minimize the largest, or the sum, of `tr(cost_k (noise_k + signal_k(Q))^-1) + offset_k` over `tr(Q) <= 1`.
+    """The same program in the change `z` of the covariance `Q` from `I / outputs`, with `Q >= 0` and `tr(Q) <= 1`.
 
-    A Hermitian matrix is held as the sum of its real and imaginary parts, which is real and loses nothing.
+    In place of `|R_k|^2` it has `tr(R_k^H (I + D_k)^-1 R_k)`, with `D_k` and `R_k` linear in `z`.
     """
-    Q, t = cp.Variable((outputs, outputs)), cp.Variable()
-    parameters, errors, constraints = [], [], [_hermitian(Q) >> 0, cp.trace(Q) <= 1]
+    z, t = cp.Variable(outputs**2), cp.Variable()
+    Q = np.eye(outputs) / outputs + z.reshape((outputs, outputs), order="C")
+    factors, errors, constraints = [], [], [_hermitian(Q) >> 0, cp.trace(Q) <= 1]
     for rx in rx_antennas:
-        signal, noise, cost = cp.Parameter((rx * rx, Q.size)), cp.Parameter((rx, rx)), cp.Parameter((rx, rx))
-        parameters += [signal, noise, cost]
-        Y, eye = cp.Variable((rx, rx)), np.eye(2 * rx)
-        received = noise + (signal @ cp.vec(Q, order="C")).reshape((rx, rx), order="C")
-        constraints.append(cp.bmat([[_hermitian(Y), eye], [eye, _hermitian(received)]]) >> 0)
-        errors.append(cp.sum(cp.multiply(cost, Y)))
-    offset = cp.Parameter(len(errors))
-    totals = cp.hstack(errors) + offset
-    constraints.append((cp.sum(totals) if objective == "sum" else totals) <= t)
-    return CvxpyLayer(cp.Problem(cp.Minimize(t), constraints), [*parameters, offset], [Q], solver=Backend())
+        factors += [cp.Parameter((rx * rx, z.size)), cp.Parameter((2 * rx * rx, z.size))]
+        D, R = ((factor @ z).reshape((-1, rx), order="C") for factor in factors[-2:])
+        Y = cp.Variable((rx, rx), symmetric=True)
+        constraints.append(cp.bmat([[Y, R.T], [R, _hermitian(np.eye(rx) + D)]]) >> 0)
+        errors.append(cp.trace(Y))
+    totals = cp.hstack([sum(errors)] if objective == "sum" else errors)
+    linear, offset, slope = cp.Parameter((totals.size, z.size)), cp.Parameter(totals.size), cp.Parameter(totals.size)
+    problem = cp.Problem(cp.Minimize(t), [*constraints, totals + linear @ z + offset <= slope * t])
+    return CvxpyLayer(problem, [*factors, linear, offset, slope], [z], solver=Backend())
 
 
 def _hermitian(packed: cp.Expression) -> cp.Expression:
+    """`embedding.as_operator` of a packed Hermitian matrix."""
     real, imaginary = (packed + packed.T) / 2, (packed - packed.T) / 2
-    return cp.bmat([[real, -imaginary], [imaginary, real]])
+    order = np.hstack([np.kron(np.eye(packed.shape[0]), part) for part in ([[1], [0]], [[0], [1]])])
+    return order @ cp.bmat([[real, -imaginary], [imaginary, real]]) @ order.T

@@ -1,23 +1,20 @@
 """The repaired relay step of the simplified algorithm: closed-form updates of `F = T D^H`, then one exact step."""
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
 from torchrelay import model
 from torchrelay.solvers.conic.descent import keep_better
+from torchrelay.solvers.conic.engine import Engine
+from torchrelay.solvers.conic.steps import relay_step
 from torchrelay.solvers.interface import Problem
 from torchrelay.tensors import energy
-
-if TYPE_CHECKING:
-    from torchrelay.solvers.conic.steps import Steps
 
 _ROUNDS = 12
 _ETA = 1.0
 
 
-def joint_relay(problem: Problem, steps: "Steps", B: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
+def joint_relay(problem: Problem, engine: Engine, B: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
     """Return a relay matrix for the precoders `B`, starting from `F`, and whether the exact step was solved."""
     H, G, topology = problem.H, problem.G, problem.topology
     W, mse = model.receive(H, G, B, F, topology)
@@ -29,7 +26,7 @@ def joint_relay(problem: Problem, steps: "Steps", B: Tensor, F: Tensor) -> tuple
             priority = priority / priority.sum(-1, keepdim=True)
         F = problem.feasible(B, weighted_relay(problem, B, W, priority * problem.weights))[1]
         W, mse = model.receive(H, G, B, F, topology)
-    exact, solved = steps.relay(problem, B, F, W)
+    exact, solved = relay_step(engine, problem, B, F, W)
     exact = problem.feasible(B, exact)[1]
     with torch.no_grad():
         before, after = problem.value(mse), problem.value(problem.mse(B, exact))

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+_SHORTEST = 1e-6
+
 
 class Quadratics(NamedTuple):
     """m functions `value + gradient . d + |R(d)|^2` of a real vector `d`; `curvature` is about `|R(d)|^2 / |d|^2`."""
@@ -23,38 +25,62 @@ class Scaled(NamedTuple):
     """The program of `programs.py`, in `z = d / length`.
 
     Attributes:
-        length: `(n,)`.
-        error_gain: `(n, J)`, the factor on each error's `R`.
-        limit_gain: `(n, limits)`, the factor on each limit's `R`.
+        length: `(n, 1)`.
+        gains: `(n, J + limits)`, the factor on the `R` of each error and of each limit.
         rows: The parameters `linear`, `offset` and `slope`.
     """
 
     length: Tensor
-    error_gain: Tensor
-    limit_gain: Tensor
+    gains: Tensor
     rows: tuple[Tensor, Tensor, Tensor]
 
 
-def scale_step(errors: Quadratics, weights: Tensor, objective: str, limits: Quadratics) -> Scaled:
-    """Scale the problem of minimizing the objective of `errors` while `limits` stay at or below 1."""
-    weights = weights + 1e-10  # Below the solver's tolerance; it keeps the square root differentiable.
-    errors = Quadratics(weights * errors.value, weights[..., None] * errors.gradient, weights * errors.curvature)
+def scale_step(errors: Quadratics, objective: str, limits: Quadratics) -> Scaled:
+    """Scale the problem of minimizing the objective of `errors` while `limits` stay at or below 0."""
+    receivers = errors.value.shape[1]
     if objective == "sum":
         errors = Quadratics(*(x.sum(1, keepdim=True) for x in errors))
-
     with torch.no_grad():
-        top, worst = errors.value.max(1, keepdim=True)
         steepness = errors.gradient.norm(dim=-1)
-        pull = steepness.gather(1, worst).clamp_min(1e-12 * top)
-        length = (pull / errors.curvature.gather(1, worst)).clamp(1e-6, 1)
-        gain = length * pull
-        error_unit = (length * steepness).maximum(top - errors.value).maximum(gain)
-        limit_unit = (length * limits.gradient.norm(dim=-1)).maximum(1 - limits.value).maximum(1e-6 * length)
-        unit = torch.cat([error_unit, limit_unit], 1)
-        slope = torch.cat([gain / error_unit, torch.zeros_like(limit_unit)], 1)
+        length = (steepness / errors.curvature).gather(1, errors.value.argmax(1, keepdim=True))
+        length = length.nan_to_num(1).clamp(_SHORTEST, 1)
+    top, unit, slope = error_units(errors.value, length * steepness)
+    rows = _join(errors._replace(value=errors.value - top), limits)
+    limit_unit = _limit_units(limits, length)
+    scaled = _scaled(rows, length, torch.cat([unit, limit_unit], 1), torch.cat([slope, 0 * limit_unit], 1))
+    gains = scaled.gains.split([unit.shape[1], limit_unit.shape[1]], 1)
+    return scaled._replace(gains=torch.cat([gains[0].expand(-1, receivers), gains[1]], 1))
 
-    linear = torch.cat([errors.gradient, limits.gradient], 1) * (length / unit)[..., None]
-    offset = torch.cat([errors.value - top, limits.value - 1], 1) / unit
-    return Scaled(
-        length[:, 0], length * (weights / error_unit).sqrt(), length * limit_unit.rsqrt(), (linear, offset, slope)
-    )
+
+def scale_projection(errors: Quadratics, limits: Quadratics, length: Tensor) -> Scaled:
+    """Scale the problem of finding the shortest `d`, of about `length`, that keeps all functions at or below 0."""
+    rows, length = _join(errors, limits), length.detach().clamp_min(_SHORTEST).unsqueeze(1)
+    unit = _limit_units(rows, length)
+    return _scaled(rows, length, unit, torch.zeros_like(unit))
+
+
+def _join(errors: Quadratics, limits: Quadratics) -> Quadratics:
+    return Quadratics(*(torch.cat(parts, 1) for parts in zip(errors, limits, strict=True)))
+
+
+@torch.no_grad()
+def _limit_units(limits: Quadratics, length: Tensor) -> Tensor:
+    return (length * limits.gradient.norm(dim=-1)).maximum(-limits.value).maximum(_SHORTEST * length)
+
+
+def _scaled(rows: Quadratics, length: Tensor, unit: Tensor, slope: Tensor) -> Scaled:
+    return Scaled(length, length * unit.rsqrt(), (rows.gradient * (length / unit)[..., None], rows.value / unit, slope))
+
+
+@torch.no_grad()
+def error_units(value: Tensor, reach: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the largest error, each error's unit and its `slope`, given how far a step can move each error."""
+    top, worst = value.max(1, keepdim=True)
+    gain = reach.gather(1, worst).maximum(1e-12 * top.abs()).clamp_min(1e-30)
+    unit = reach.maximum(top - value).maximum(gain)
+    return top, unit, gain / unit
+
+
+def positive(weights: Tensor) -> Tensor:
+    """Lift zero weights, by less than the solver's tolerance, so that their square roots have a gradient."""
+    return weights + 1e-10 * (weights == 0)

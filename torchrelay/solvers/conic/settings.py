@@ -10,11 +10,11 @@ from scipy import sparse
 _DEFAULTS: dict[str, Any] = {
     "eps_abs": 1e-9,
     "eps_rel": 1e-9,
-    "max_iters": 20_000,
+    "max_iters": 1500,
     "verbose": False,
     # The steps arrive scaled, and SCS needs fewer iterations when it leaves them so.
     "normalize": False,
-    "scale": 0.7,
+    "scale": 0.5,
     "acceleration_interval": 2,
 }
 if hasattr(scs, "LinearSolver"):

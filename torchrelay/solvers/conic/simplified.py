@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -11,16 +10,15 @@ from torchrelay.checks import check_choice, check_integer
 from torchrelay.model import side_by_side
 from torchrelay.solvers.conic import first_hop
 from torchrelay.solvers.conic.base import ConicSolver, relay_shape
+from torchrelay.solvers.conic.covariance import transmit_filter
 from torchrelay.solvers.conic.descent import Descent, descend, keep_better
+from torchrelay.solvers.conic.engine import Engine
 from torchrelay.solvers.conic.repair import joint_relay
 from torchrelay.solvers.conic.subspaces import relay_spans
 from torchrelay.solvers.interface import Problem, Result
 from torchrelay.solvers.solution import Status
 from torchrelay.solvers.start import dominant_directions, informed_start
 from torchrelay.tensors import energy
-
-if TYPE_CHECKING:
-    from torchrelay.solvers.conic.steps import Steps
 
 
 @dataclass(frozen=True)
@@ -61,22 +59,20 @@ class Simplified(ConicSolver):
             )
         return max(size, 4 * relay_shape(problem)[0] ** 2 * sum(rx**2 for rx in problem.topology.rx_antennas))
 
-    def _design(self, problem: Problem, steps: "Steps") -> Result:
+    def _design(self, problem: Problem, engine: Engine) -> Result:
         start = problem.init or informed_start(problem)
         with torch.no_grad():
             before = problem.value(problem.mse(*start))
         predicted = None
         if self.relay_step == "joint":
-            stage = self._source_stage(problem, steps, start[0])
+            stage = self._source_stage(problem, engine, start[0])
             B, F = problem.feasible(stage.design[0], start[1])
-            F, solved = joint_relay(problem, steps, B, F)
+            F, solved = joint_relay(problem, engine, B, F)
         else:
-            from torchrelay.solvers.conic.covariance import transmit_filter  # This loads cvxpy.
-
             printed, wanted = first_hop.without_cancellation(problem), list(problem.topology.wanted)
-            stage = self._source_stage(printed, steps, start[0] if problem.init else _even_precoders(problem))
+            stage = self._source_stage(printed, engine, start[0] if problem.init else _even_precoders(problem))
             D, first = first_hop.filters(printed, stage.design[0])
-            T, second, solved = transmit_filter(problem, steps)
+            T, second, solved = transmit_filter(problem, engine)
             B, F = problem.feasible(stage.design[0], T @ side_by_side(D[:, wanted]).mH)
             predicted = first[:, wanted] + second
 
@@ -92,8 +88,8 @@ class Simplified(ConicSolver):
         reliable = solved & stage.accurate & relay_spans(problem)[2]
         return Result(B, F, status, stage.iterations, history, reliable, predicted)
 
-    def _source_stage(self, problem: Problem, steps: "Steps", B: Tensor) -> Descent:
-        advance = partial(first_hop.iterate, steps)
+    def _source_stage(self, problem: Problem, engine: Engine, B: Tensor) -> Descent:
+        advance = partial(first_hop.iterate, engine)
         return descend(problem, (B,), first_hop.errors, advance, self.max_iterations, self.tolerance)
 
 

@@ -29,8 +29,9 @@ def span(A: Tensor) -> tuple[Tensor, Tensor]:
     if rows <= columns:
         eye = torch.eye(rows, dtype=A.dtype, device=A.device)
         return eye.expand(draws, -1, -1), torch.ones(draws, dtype=torch.bool, device=A.device)
+    A = torch.where(A.isfinite(), A, 0)
     lengths = A.detach().norm(dim=-2, keepdim=True)
-    A = (A / torch.where(lengths > 0, lengths, 1)).nan_to_num(0, 0, 0)
+    A = A / torch.where(lengths > 0, lengths, 1)
     U, singular, Vh = torch.linalg.svd(A.detach(), full_matrices=False)
     kept = singular > _RANK_TOLERANCE
     turn = (A - A.detach()) @ Vh.mH * torch.where(kept, 1 / singular, 0).unsqueeze(-2)
@@ -47,10 +48,18 @@ def triangularize(A: Tensor) -> tuple[Tensor, Tensor]:
     return Q, R + Q.mH @ (A - A.detach())
 
 
-def inverse_root(M: Tensor) -> Tensor:
+def null_projector(A: Tensor) -> Tensor:
+    """The projector on the null space of `A`. Each row counts, however small, unless it is zero."""
+    lengths = A.detach().norm(dim=-1, keepdim=True)
+    A = A * torch.where(lengths > 1e-12 * lengths.amax(-2, keepdim=True), 1 / lengths, 0)
+    eye = torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)
+    return eye - torch.linalg.pinv(A, rtol=_RANK_TOLERANCE) @ A
+
+
+def inverse_root(M: Tensor, tolerance: float = _RANK_TOLERANCE) -> Tensor:
     """`M^(-1/2)` on the range of a positive semidefinite `M`, with its derivative at constant rank."""
     values, U = torch.linalg.eigh(M.detach().nan_to_num(0, 0, 0))
-    kept = values > _RANK_TOLERANCE * values[..., -1:].clamp_min(0)
+    kept = values > tolerance * values[..., -1:].clamp_min(0)
     root = torch.where(kept, values, 1).sqrt()
     inverse = kept / root
     # The divided differences of Daleckii and Krein, in forms that hold at equal eigenvalues.
