@@ -1,7 +1,9 @@
 """Backends, experiments and users' own YAML files."""
 
 import codecs
+import contextlib
 import dataclasses
+import io
 import re
 import subprocess
 import sys
@@ -158,6 +160,13 @@ def test_output_dir_is_taken_as_typed(cli, monkeypatch, name):
     monkeypatch.setenv("HOME", str(cli.folder))
     cli.run(f"{TINY} backend=naive realizations=1", f"output_dir={name}")
     assert len(cli.rows(name.removeprefix("~/"))) == 1
+
+
+def test_a_label_that_the_terminal_cannot_show_is_escaped(cli):
+    with contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO(), "ascii")) as terminal:
+        cli.run(f"{TINY} realizations=1 output_dir=out", "curves=[{label:'réglé',backend:naive}]")
+    assert rb"r\xe9gl\xe9" in terminal.buffer.getvalue()
+    assert cli.rows("out")[0]["curve"] == "réglé"
 
 
 def test_configs_are_found_inside_an_installed_package(tmp_path, monkeypatch):

@@ -8,8 +8,9 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from torchrelay.experiments.job import Job
 from torchrelay.experiments.store import atomically
@@ -43,7 +44,7 @@ def make_figure(job: Job, rows: list[Row]) -> Figure:
         lines.setdefault((row["curve"], row[other]), []).append(row)
     styles = _styles(job, list(lines))
 
-    figure = Figure((_PANEL_INCHES[0] * len(job.panels), _PANEL_INCHES[1]), layout="constrained")
+    figure = Figure((_PANEL_INCHES[0] * len(job.panels), _PANEL_INCHES[1]), layout=ConstrainedLayoutEngine(wspace=0.06))
     for axes, column in zip(figure.subplots(1, len(job.panels), squeeze=False)[0], job.panels, strict=True):
         for points, style in zip(lines.values(), styles, strict=True):
             _line(axes, sorted(points, key=lambda row: row[x]), x, column, style)
@@ -52,11 +53,11 @@ def make_figure(job: Job, rows: list[Row]) -> Figure:
     figure.suptitle(_title(job, rows, None if varied[other] else other), fontsize="medium")
 
     labels = [_label(points, varied[other]) for points in lines.values()]
-    fitting = max(1, 72 * len(job.panels) // (max(len(line) for text in labels for line in text.splitlines()) + 8))
+    fitting = max(1, 75 * len(job.panels) // (max(len(line) for text in labels for line in text.splitlines()) + 10))
     columns = -(-len(labels) // -(-len(labels) // fitting))
     handles = [Line2D([], [], **style) for style in styles]
     legend = figure.legend(
-        handles, ["-"] * len(labels), loc="upper center", bbox_to_anchor=(0.5, 0), ncols=columns, handlelength=3.5
+        handles, ["-"] * len(labels), loc="upper center", bbox_to_anchor=(0.5, 0), ncols=columns, handlelength=4.5
     )
     legend.set_frame_on(False)
     # Set afterwards, since matplotlib would hide a label that starts with "_" and typeset one that holds "$".
@@ -114,8 +115,9 @@ def _frame(axes: Axes, powers: list[float], values: list[float], highs: list[flo
     pad = max((most / least) ** 0.08, 1.1)
     axes.set(yscale="log", ylim=(least / pad, most * pad))
     if most / least < 100:
-        steps = (1, 2, 5) if most / least > 12 else (1, 1.5, 2, 3, 4, 5, 6, 8) if most / least > 2 else range(1, 10)
-        axes.yaxis.set_major_locator(LogLocator(subs=tuple(steps)))
+        steps = (1, 2, 5) if most / least > 12 else (1, 1.5, 2, 3, 4, 5, 6, 8)
+        evenly = MaxNLocator(7, steps=[1, 2, 5, 10])
+        axes.yaxis.set_major_locator(LogLocator(subs=steps) if most / least > 3 else evenly)
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.yaxis.set_minor_formatter(NullFormatter())
     axes.grid(which="major", color="0.85", linewidth=0.6)

@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -71,7 +72,9 @@ def show(folder: Path) -> None:
     table += [[row["curve"], *(number(row, column, form) for _, column, form in columns)] for row in rows]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines = ["  ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]) for label, *cells in table]
-    print(*lines, f"Results: {folder / 'results.csv'}", f"Plot: {folder / 'plot.png'}", sep="\n", flush=True)
+    text = "\n".join([*lines, f"Results: {folder / 'results.csv'}", f"Plot: {folder / 'plot.png'}"])
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
     for label in dict.fromkeys(row["curve"] for row in rows):
         own = [row for row in rows if row["curve"] == label]
