@@ -65,6 +65,8 @@ def test_bad_command_line(cli, line, cause):
         (b"scenario:\n  pairs: many\n", "scenario.pairs: Value 'many'"),
         (b"seed: 1\ncurves: [naive, gra", "study.yaml is not valid YAML in line 2"),
         (b"seed: 1\nseed: 2\n", "duplicate key seed"),
+        (b"scenario:\n  source_power_db: 1:5\n", "has 1:5 in line 2"),
+        (b"scenario:\n  noise_db: -070\n", "has -070 in line 2"),
         (b"", "empty, cut off"),
         (b"realiz", "empty, cut off"),
         ("seed: 1\n".encode("utf-16-le"), "UTF-16 without a byte-order mark"),

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from pathlib import Path
 
 import yaml
@@ -12,6 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 _GROUPS = ("scenario", "backend", "channels", "experiment")
+_OTHER_BASE = re.compile(r"[-+]?(0\d+|\d+(:[\d.]+)+)")
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -50,6 +52,12 @@ def _parse(path: Path, text: str) -> DictConfig:
         raise ValueError(f"{path} is not a valid config: {str(error).splitlines()[0]}") from None
     if not mapping or not isinstance(config, DictConfig):
         raise ValueError(f"{path} must hold 'key: value' lines, but is empty, cut off or something else")
+    for token in yaml.scan(text, yaml.SafeLoader):
+        if isinstance(token, yaml.ScalarToken) and token.plain and _OTHER_BASE.fullmatch(token.value):
+            raise ValueError(
+                f"{path} has {token.value} in line {token.start_mark.line + 1}, which YAML may read in base 8 or 60: "
+                "write a range as a list such as [0, 5, 10], a number without leading zeros, and text in quotes"
+            )
     return config
 
 
