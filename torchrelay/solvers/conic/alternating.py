@@ -13,7 +13,6 @@ from torchrelay.solvers.conic.base import ConicSolver
 from torchrelay.solvers.conic.descent import Design, descend, keep_better
 from torchrelay.solvers.conic.engine import Engine
 from torchrelay.solvers.conic.steps import relay_step, source_step
-from torchrelay.solvers.conic.subspaces import relay_spans
 from torchrelay.solvers.interface import Problem, Result
 from torchrelay.solvers.start import informed_start
 from torchrelay.tensors import energy
@@ -62,7 +61,7 @@ class Alternating(ConicSolver):
         )
         end = descend(problem, start, Problem.mse, partial(_iterate, engine), self.max_iterations, self.tolerance)
         B, F = end.design
-        return Result(B, F, end.status, end.iterations, end.history, end.accurate & relay_spans(problem)[2])
+        return Result(B, F, end.status, end.iterations, end.history, end.accurate)
 
 
 def _iterate(engine: Engine, problem: Problem, B: Tensor, F: Tensor) -> tuple[Design, Tensor]:

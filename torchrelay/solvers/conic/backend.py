@@ -7,7 +7,7 @@ Here a draw that fails gets NaN, in its solution or in its gradient, and the oth
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffcp
 import numpy as np
@@ -21,7 +21,14 @@ from torch import Tensor
 from torchrelay.solvers.conic.interior import solve_by_interior_point
 from torchrelay.solvers.conic.settings import scs_settings
 
-_ADJOINT_RESIDUAL = 1e-5
+_SOLVER_RESIDUAL = 1e-8
+_ADJOINT_RESIDUAL = 3e-4
+
+
+class _Outcome(NamedTuple):
+    point: tuple[np.ndarray, ...]  # x, y and s
+    accurate: bool = False
+    differentiable: bool = False
 
 
 class Backend(SolverInterface):
@@ -45,10 +52,9 @@ class Backend(SolverInterface):
         engine = solver_args["engine"]
         data = q.detach().numpy(), A.detach().numpy()
         outcomes = engine.map(partial(self._forward, solver_args=engine.solver_args), *data)
-        solutions, accurate = zip(*outcomes, strict=True)
-        solver_args["accurate"].extend(accurate)
-        x, y, _ = zip(*solutions, strict=True)
-        return _stack(x), _stack(y), (engine, *data, outcomes) if needs_grad else None
+        solver_args["accurate"].extend(outcome.accurate for outcome in outcomes)
+        x, y = (_stack([outcome.point[part] for outcome in outcomes]) for part in (0, 1))
+        return x, y, (engine, *data, outcomes) if needs_grad else None
 
     def derivative_torch_batch(self, dprimal: Tensor, ddual: Tensor, saved_state: Any) -> tuple[None, Tensor, Tensor]:
         engine, *draws = saved_state
@@ -62,37 +68,36 @@ class Backend(SolverInterface):
         b[self.b_rows] = entries[len(self.rows) :]
         return {"A": A, "b": b, "c": np.ascontiguousarray(q[:-1])}
 
-    def _forward(self, q: np.ndarray, entries: np.ndarray, solver_args: Mapping[str, Any]) -> tuple[Any, bool]:
-        """Return `(x, y, s)`, and whether it is accurate."""
-        solution = np.full(len(q) - 1, np.nan), np.full(self.height, np.nan), None
+    def _forward(self, q: np.ndarray, entries: np.ndarray, solver_args: Mapping[str, Any]) -> _Outcome:
+        outcome = _Outcome((np.full(len(q) - 1, np.nan), np.full(self.height, np.nan)))
         if not np.isfinite(entries).all():
-            return solution, False
+            return outcome
         data = self._data(q, entries)
         data["A"].eliminate_zeros()
         with suppress(ValueError):  # The factorization broke down.
             result = scs.SCS(data, self.cones, **scs_settings(solver_args)).solve()
-            status = result["info"]["status_val"]
-            if status == scs.SIGINT:  # SCS takes over Ctrl-C while it runs.
+            info, point = result["info"], (result["x"], result["y"], result["s"])
+            if info["status_val"] == scs.SIGINT:  # SCS takes over Ctrl-C while it runs.
                 raise KeyboardInterrupt
-            if status in (scs.SOLVED, scs.SOLVED_INACCURATE):
-                solution = result["x"], result["y"], result["s"]
-            if status == scs.SOLVED:
-                return solution, True
-        # A budget that the user has set is kept to.
-        rescue = (
-            None if solver_args.keys() & {"max_iters", "time_limit_secs"} else solve_by_interior_point(data, self.cones)
-        )
-        return rescue or solution, rescue is not None
+            if info["status_val"] in (scs.SOLVED, scs.SOLVED_INACCURATE):
+                close = all(info[residual] < _SOLVER_RESIDUAL for residual in ("res_pri", "res_dual", "gap"))
+                if close or info["status_val"] == scs.SOLVED:
+                    return _Outcome(point, accurate=True, differentiable=True)
+                outcome = _Outcome(point)
+        if solver_args.keys() & {"max_iters", "time_limit_secs"}:  # The user has set a budget.
+            return outcome
+        # An interior point has the optimal value, but lies too far from the solution for its derivative.
+        rescue = solve_by_interior_point(data, self.cones)
+        return outcome if rescue is None else _Outcome(rescue, accurate=True)
 
     def _adjoint(
-        self, q: np.ndarray, entries: np.ndarray, outcome: tuple[Any, bool], dx: np.ndarray
+        self, q: np.ndarray, entries: np.ndarray, outcome: _Outcome, dx: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        solution, accurate = outcome
         size = np.abs(dx).max()
         if size == 0:
             return np.zeros_like(q), np.zeros_like(entries)
         failure = np.full_like(q, np.nan), np.full_like(entries, np.nan)
-        if not (accurate and np.isfinite(size)):
+        if not (outcome.differentiable and np.isfinite(size)):
             return failure
         # diffcp takes a small gradient for zero.
         dx = dx / size
@@ -101,7 +106,7 @@ class Backend(SolverInterface):
         settings = scs_settings({"eps": 1e-4})
         try:
             *_, adjoint = diffcp.solve_and_derivative(
-                **data, cone_dict=self.cones, warm_start=solution, mode="lsmr", **settings
+                **data, cone_dict=self.cones, warm_start=outcome.point, mode="lsmr", **settings
             )
         except diffcp.SolverError:
             return failure

@@ -8,14 +8,20 @@ from numbers import Real
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchrelay import model
 from torchrelay.checks import check_integer, check_nonnegative
 from torchrelay.solvers.conic.engine import Engine
-from torchrelay.solvers.conic.gate import gated
+from torchrelay.solvers.conic.gate import Gate
+from torchrelay.solvers.conic.subspaces import relay_spans
 from torchrelay.solvers.interface import Problem, Result, Solver
+from torchrelay.solvers.solve import extend_history
 
+MAX_SENDERS = 64
 MAX_COEFFICIENTS = 2_000_000
+# Draws are designed in groups of about this many coefficients, which bounds the working memory.
+_GROUP_COEFFICIENTS = 2**22
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,37 +50,38 @@ class ConicSolver(Solver):
         object.__setattr__(self, "solver_args", dict(given) or None)
 
     def design(self, problem: Problem) -> Result:
-        self._check_size(problem)
-        reliable = torch.ones(len(problem), dtype=torch.bool, device=problem.H.device)
-        problem = _in_double(gated(problem, reliable) if problem.needs_gradient else problem)
+        size = _GROUP_COEFFICIENTS // self._checked_size(problem)
+        gate, engine = Gate(problem), Engine(self._form(), self.solver_args or {}, self.threads)
+        problem = _in_double(gate.enter(problem))
         # Dividing by the largest weight makes the tolerance independent of the weights' scale.
         scale = problem.weights.detach().amax(-1, keepdim=True)
-        engine = Engine(self._form(), self.solver_args or {}, self.threads)
-        result = self._design(replace(problem, weights=problem.weights / scale), engine)
-        assert result.history is not None and result.gradient_reliable is not None
-        reliable &= result.gradient_reliable
-        W, mse = model.receive(problem.H, problem.G, result.B, result.F, problem.topology)
-        return replace(result, W=W, mse=mse, history=result.history * scale, gradient_reliable=reliable)
+        problem = replace(problem, weights=problem.weights / scale)
+        parts = _joined([self._design(problem[i : i + size], engine) for i in range(0, len(problem), size)])
+        gate.reliable &= parts["gradient_reliable"] & relay_spans(problem)[2]
+        parts |= {"gradient_reliable": gate.reliable, "history": parts["history"] * scale}
+        W, mse = model.receive(problem.H, problem.G, parts["B"], parts["F"], problem.topology)
+        result = Result(**parts, W=W, mse=mse)
+        gate.watch(result.B, result.F, W, mse, result.predicted_mse)
+        return result
 
-    def _check_size(self, problem: Problem) -> None:
-        size = self._coefficients(problem)
-        if size > MAX_COEFFICIENTS:
-            topology = problem.topology
+    def _checked_size(self, problem: Problem) -> int:
+        size, topology = self._coefficients(problem), problem.topology
+        if size > MAX_COEFFICIENTS or topology.nodes > MAX_SENDERS:
             raise ValueError(
-                f"{type(self).__name__} takes conic problems of at most {MAX_COEFFICIENTS:,} coefficients, got "
-                f"{size:,} for {topology.nodes} senders, {sum(topology.streams)} streams and {problem.H.shape[-2]} "
-                "relay antennas: use ProjectedGradient, which has no such limit"
+                f"{type(self).__name__} takes at most {MAX_SENDERS} senders and conic problems of at most "
+                f"{MAX_COEFFICIENTS:,} coefficients, got {topology.nodes} senders and {size:,} coefficients from "
+                f"{sum(topology.streams)} streams and {problem.H.shape[-2]} relay antennas: use ProjectedGradient"
             )
+        return size
 
     def _coefficients(self, problem: Problem) -> int:
-        """About how many entries the larger step's constraint matrix has."""
+        """About how many entries the constraint matrix of the larger step has."""
         topology = problem.topology
         outputs, inputs = relay_shape(problem)
-        nodes, streams = topology.nodes, max(topology.streams)
-        rows = 4 * nodes * (streams + 1)
+        streams, tx = max(topology.streams), max(topology.tx_antennas)
+        rows = 4 * topology.nodes * (streams + 1)
         relay = rows * inputs * (outputs + inputs * topology.two_way)
-        tx = max(topology.tx_antennas)
-        return max(relay, (rows + 4 * tx) * nodes * tx * streams)
+        return max(relay, (rows + 4 * tx) * topology.nodes * tx * streams)
 
     def _form(self) -> str:
         return "socp"
@@ -88,6 +95,14 @@ def relay_shape(problem: Problem) -> tuple[int, int]:
     """The size of `F` between the span of the uplinks and that of the downlinks."""
     relay, topology = problem.H.shape[-2], problem.topology
     return min(relay, sum(topology.rx_antennas)), min(relay, sum(topology.tx_antennas))
+
+
+def _joined(results: list[Result]) -> dict[str, Tensor]:
+    """The fields that `results` have set, joined along the draws."""
+    parts = {name: [getattr(r, name) for r in results] for name, x in vars(results[0]).items() if x is not None}
+    steps = max(history.shape[1] for history in parts["history"])
+    parts["history"] = [extend_history(history, steps) for history in parts["history"]]
+    return {name: torch.cat(values) for name, values in parts.items()}
 
 
 def _in_double(problem: Problem) -> Problem:

@@ -12,7 +12,7 @@ from torchrelay.solvers.interface import Problem
 from torchrelay.solvers.start import dominant_directions
 
 
-def transmit_filter(problem: Problem, engine: Engine) -> tuple[Tensor, Tensor, Tensor]:
+def transmit_filter(engine: Engine, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
     """Return `T`, with a block of columns for each receiver, the SDP's second-hop errors, and whether it was solved.
 
     The paper leaves the factor of `Q` open. `T = Q V (V^H Q V)^(-1/2)` is the one closest to the receivers'
@@ -20,12 +20,12 @@ def transmit_filter(problem: Problem, engine: Engine) -> tuple[Tensor, Tensor, T
     """
     U = relay_spans(problem)[0]
     G = problem.G @ U.unsqueeze(1)
-    Q, solved = best_covariance(problem, G, engine)
+    Q, solved = best_covariance(engine, problem, G)
     V = side_by_side(G.mH @ dominant_directions(problem.G.mH, problem.topology.receiver_mask(G.device)))
     return U @ Q @ V @ inverse_root(V.mH @ Q @ V), _second_hop_errors(problem, G, Q), solved
 
 
-def best_covariance(problem: Problem, G: Tensor, engine: Engine) -> tuple[Tensor, Tensor]:
+def best_covariance(engine: Engine, problem: Problem, G: Tensor) -> tuple[Tensor, Tensor]:
     """Minimize the objective of `_second_hop_errors` over `Q >= 0` with `tr(Q) <= 1`.
 
     The program is stated around the even `Q0`, so that its numbers are of order one at any SNR. With

@@ -1,4 +1,4 @@
-"""The repaired relay step of the simplified algorithm: closed-form updates of `F = T D^H`, then one exact step."""
+"""The repaired relay step of the simplified algorithm: closed-form rounds on `F = T D^H`, then one exact step."""
 
 import torch
 from torch import Tensor
@@ -10,27 +10,65 @@ from torchrelay.solvers.conic.steps import relay_step
 from torchrelay.solvers.interface import Problem
 from torchrelay.tensors import energy
 
-_ROUNDS = 12
-_ETA = 1.0
+_ROUNDS = 20
+_TINY = 1e-100
 
 
-def joint_relay(problem: Problem, engine: Engine, B: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
-    """Return a relay matrix for the precoders `B`, starting from `F`, and whether the exact step was solved."""
-    H, G, topology = problem.H, problem.G, problem.topology
-    W, mse = model.receive(H, G, B, F, topology)
-    priority = torch.ones_like(mse)
-    for _ in range(_ROUNDS):
-        if problem.objective == "max":
-            # Receivers that lag gain priority, so the weighted sum moves toward the maximum.
-            priority = priority * (problem.weights * mse) ** _ETA
-            priority = priority / priority.sum(-1, keepdim=True)
-        F = problem.feasible(B, weighted_relay(problem, B, W, priority * problem.weights))[1]
-        W, mse = model.receive(H, G, B, F, topology)
+def joint_relay(engine: Engine, problem: Problem, B: Tensor, F: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the precoders with new powers, a relay matrix for them, and whether its exact step was solved."""
+    B, F = _closed_form_rounds(problem, B, F)
+    W, mse = model.receive(problem.H, problem.G, B, F, problem.topology)
     exact, solved = relay_step(engine, problem, B, F, W)
     exact = problem.feasible(B, exact)[1]
     with torch.no_grad():
         before, after = problem.value(mse), problem.value(problem.mse(B, exact))
-    return keep_better(F, exact, before, after), solved
+    return B, keep_better(F, exact, before, after), solved
+
+
+def _closed_form_rounds(problem: Problem, B: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
+    """Update `F` and the sources' powers for a weighted sum of the errors, and return the best round."""
+    H, G, topology = problem.H, problem.G, problem.topology
+    W, mse = model.receive(H, G, B, F, topology)
+    best_B, best_F, least = B, F, problem.value(mse).detach()
+    priority = torch.ones_like(mse)
+    for _ in range(_ROUNDS):
+        if problem.objective == "max":
+            # Receivers that lag gain priority, so the weighted sum moves toward the maximum.
+            priority = priority * problem.weights * mse
+            priority = priority / priority.sum(-1, keepdim=True) + 1e-9
+        multipliers = priority * problem.weights
+        _, F = problem.feasible(B, weighted_relay(problem, B, W, multipliers))
+        W, _ = model.receive(H, G, B, F, topology)
+        B, F = problem.feasible(B * _source_gains(problem, B, F, W, multipliers), F)
+        W, mse = model.receive(H, G, B, F, topology)
+        value = problem.value(mse).detach()
+        best_B, best_F = keep_better(best_B, B, least, value), keep_better(best_F, F, least, value)
+        least = least.fmin(value)
+    return best_B, best_F
+
+
+def _source_gains(problem: Problem, B: Tensor, F: Tensor, W: Tensor, multipliers: Tensor) -> Tensor:
+    """`(n, J, 1, 1)`: up for a source whose power helps its receiver more than it costs the others, else down.
+
+    The cost is its interference and its share of the relay's power. At a stationary point the two are equal.
+    """
+    topology = problem.topology
+    forwarded = F.unsqueeze(1) @ problem.H @ B
+    links = W.mH @ problem.G @ model.side_by_side(forwarded).unsqueeze(1) * topology.heard(B.device)
+    target = topology.target(B.device).to(B.dtype)
+    # Half the derivative of each receiver's error in each source's log gain.
+    slopes = (links.conj() * (links - target)).real.unflatten(-1, (topology.nodes, -1)).sum((-3, -1))
+    slopes = multipliers.unsqueeze(-1) * slopes
+    wanted = torch.eye(topology.nodes, dtype=torch.bool, device=B.device)[list(topology.wanted)]
+    benefit = -(slopes * wanted).sum(1)
+    cost = (slopes * ~wanted).sum(1) + _power_price(W, multipliers).unsqueeze(-1) * energy(forwarded)
+    # Were the benefit to fall and the cost to rise in proportion to the power, the fourth root would equate them.
+    return (benefit / cost.clamp_min(_TINY)).clamp(1 / 4, 4)[..., None, None] ** (1 / 4)
+
+
+def _power_price(W: Tensor, multipliers: Tensor) -> Tensor:
+    """The multiplier of the relay's power limit, when the receivers have a free common gain."""
+    return (multipliers * energy(W)).sum(-1).clamp_min(_TINY)
 
 
 def weighted_relay(problem: Problem, B: Tensor, W: Tensor, multipliers: Tensor) -> Tensor:
@@ -44,8 +82,8 @@ def weighted_relay(problem: Problem, B: Tensor, W: Tensor, multipliers: Tensor) 
     nodes = topology.nodes
     A, S = (W.mH @ problem.G).flatten(1, 2), model.side_by_side(problem.H @ B)
     eye = torch.eye(nodes * width, dtype=S.dtype, device=S.device)
-    power = (multipliers * energy(W)).sum(-1).clamp_min(1e-100)[:, None, None]
-    share = torch.diag_embed(multipliers.repeat_interleave(width, -1)) + 0 * eye
+    power = _power_price(W, multipliers)[:, None, None]
+    share = torch.diag_embed(multipliers.repeat_interleave(width, -1)).to(S.dtype)
     T = A.mH @ torch.linalg.solve_ex(share @ A @ A.mH + power * eye, share).result
     Dh = torch.linalg.solve_ex(S.mH @ S + eye, S.mH).result
     route = topology.target(S.device).flatten(0, 1).to(S.dtype)

@@ -8,9 +8,9 @@ import scs
 from scipy import sparse
 
 _DEFAULTS: dict[str, Any] = {
-    "eps_abs": 1e-9,
-    "eps_rel": 1e-9,
-    "max_iters": 1500,
+    "eps_abs": 1e-10,
+    "eps_rel": 1e-10,
+    "max_iters": 6000,
     "verbose": False,
     # The steps arrive scaled, and SCS needs fewer iterations when it leaves them so.
     "normalize": False,

@@ -14,7 +14,6 @@ from torchrelay.solvers.conic.covariance import transmit_filter
 from torchrelay.solvers.conic.descent import Descent, descend, keep_better
 from torchrelay.solvers.conic.engine import Engine
 from torchrelay.solvers.conic.repair import joint_relay
-from torchrelay.solvers.conic.subspaces import relay_spans
 from torchrelay.solvers.interface import Problem, Result
 from torchrelay.solvers.solution import Status
 from torchrelay.solvers.start import dominant_directions, informed_start
@@ -66,13 +65,12 @@ class Simplified(ConicSolver):
         predicted = None
         if self.relay_step == "joint":
             stage = self._source_stage(problem, engine, start[0])
-            B, F = problem.feasible(stage.design[0], start[1])
-            F, solved = joint_relay(problem, engine, B, F)
+            B, F, solved = joint_relay(engine, problem, *problem.feasible(stage.design[0], start[1]))
         else:
             printed, wanted = first_hop.without_cancellation(problem), list(problem.topology.wanted)
             stage = self._source_stage(printed, engine, start[0] if problem.init else _even_precoders(problem))
             D, first = first_hop.filters(printed, stage.design[0])
-            T, second, solved = transmit_filter(problem, engine)
+            T, second, solved = transmit_filter(engine, problem)
             B, F = problem.feasible(stage.design[0], T @ side_by_side(D[:, wanted]).mH)
             predicted = first[:, wanted] + second
 
@@ -85,7 +83,7 @@ class Simplified(ConicSolver):
         history = torch.where(finished & (after <= bar).unsqueeze(1), after.unsqueeze(1), before.unsqueeze(1))
         solved = solved & after.isfinite()
         status = torch.where(solved, stage.status, int(Status.FAILED))
-        reliable = solved & stage.accurate & relay_spans(problem)[2]
+        reliable = solved & stage.accurate
         return Result(B, F, status, stage.iterations, history, reliable, predicted)
 
     def _source_stage(self, problem: Problem, engine: Engine, B: Tensor) -> Descent:
