@@ -21,7 +21,9 @@ from torch import Tensor
 from torchrelay.solvers.conic.interior import solve_by_interior_point
 from torchrelay.solvers.conic.settings import scs_settings
 
-_SOLVER_RESIDUAL = 1e-8
+# What is still good enough when SCS runs out of iterations.
+_ACCURATE_RESIDUAL = 1e-6
+_DIFFERENTIABLE_RESIDUAL = 1e-8
 _ADJOINT_RESIDUAL = 3e-4
 
 
@@ -52,7 +54,7 @@ class Backend(SolverInterface):
         engine = solver_args["engine"]
         data = q.detach().numpy(), A.detach().numpy()
         outcomes = engine.map(partial(self._forward, solver_args=engine.solver_args), *data)
-        solver_args["accurate"].extend(outcome.accurate for outcome in outcomes)
+        solver_args["accurate"].extend(bool(outcome.accurate) for outcome in outcomes)
         x, y = (_stack([outcome.point[part] for outcome in outcomes]) for part in (0, 1))
         return x, y, (engine, *data, outcomes) if needs_grad else None
 
@@ -80,11 +82,11 @@ class Backend(SolverInterface):
             if info["status_val"] == scs.SIGINT:  # SCS takes over Ctrl-C while it runs.
                 raise KeyboardInterrupt
             if info["status_val"] in (scs.SOLVED, scs.SOLVED_INACCURATE):
-                close = all(info[residual] < _SOLVER_RESIDUAL for residual in ("res_pri", "res_dual", "gap"))
-                if close or info["status_val"] == scs.SOLVED:
-                    return _Outcome(point, accurate=True, differentiable=True)
-                outcome = _Outcome(point)
-        if solver_args.keys() & {"max_iters", "time_limit_secs"}:  # The user has set a budget.
+                residual = np.max([info["res_pri"], info["res_dual"], info["gap"]])
+                exact = info["status_val"] == scs.SOLVED or residual < _DIFFERENTIABLE_RESIDUAL
+                outcome = _Outcome(point, accurate=exact or residual < _ACCURATE_RESIDUAL, differentiable=exact)
+        # A budget that the user has set is kept to.
+        if outcome.accurate or solver_args.keys() & {"max_iters", "time_limit_secs"}:
             return outcome
         # An interior point has the optimal value, but lies too far from the solution for its derivative.
         rescue = solve_by_interior_point(data, self.cones)

@@ -50,7 +50,7 @@ class ConicSolver(Solver):
         object.__setattr__(self, "solver_args", dict(given) or None)
 
     def design(self, problem: Problem) -> Result:
-        size = _GROUP_COEFFICIENTS // self._checked_size(problem)
+        size = max(1, _GROUP_COEFFICIENTS // self._checked_size(problem))
         gate, engine = Gate(problem), Engine(self._form(), self.solver_args or {}, self.threads)
         problem = _in_double(gate.enter(problem))
         # Dividing by the largest weight makes the tolerance independent of the weights' scale.

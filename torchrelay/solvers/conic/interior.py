@@ -21,7 +21,7 @@ def solve_by_interior_point(data: dict[str, Any], cones: dict[str, Any]) -> tupl
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
-    settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = 1e-6
+    settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = 1e-5
     no_quadratic = sparse.csc_matrix((len(data["c"]),) * 2)
     A = data["A"][order].sorted_indices()
     result = clarabel.DefaultSolver(no_quadratic, data["c"], A, data["b"][order], kinds, settings).solve()

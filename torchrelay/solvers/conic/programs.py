@@ -17,6 +17,8 @@ from torchrelay.solvers.conic.backend import Backend
 from torchrelay.solvers.conic.embedding import Layout
 
 _CACHED_SHAPES = 32
+# Any positive value gives the same problem. This one evens out the blocks of an LMI, which SCS solves faster.
+_BALANCE = 0.2
 
 
 @lru_cache(_CACHED_SHAPES)
@@ -67,11 +69,11 @@ def _cone(matrices: list[cp.Expression], room: cp.Expression) -> list[cp.Constra
 
 
 def _schur_complements(matrices: list[cp.Expression], room: cp.Expression) -> list[cp.Constraint]:
-    """`sum |R|^2 <= room` as the LMIs `[[Xi, R], [R^T, I]] >= 0` with `sum tr(Xi) <= room`."""
+    """`sum |R|^2 <= room` as the LMIs `[[Xi, R], [R^T, c I]] >= 0` with `c sum tr(Xi) <= room`."""
     wide = [R if R.shape[0] <= R.shape[1] else R.T for R in matrices]
     bounds = [cp.Variable((R.shape[0], R.shape[0]), symmetric=True) for R in wide]
-    lmis = [cp.bmat([[Xi, R], [R.T, np.eye(R.shape[1])]]) >> 0 for Xi, R in zip(bounds, wide, strict=True)]
-    return [*lmis, sum(cp.trace(Xi) for Xi in bounds) <= room]
+    lmis = [cp.bmat([[Xi, R], [R.T, _BALANCE * np.eye(R.shape[1])]]) >> 0 for Xi, R in zip(bounds, wide, strict=True)]
+    return [*lmis, _BALANCE * sum(cp.trace(Xi) for Xi in bounds) <= room]
 
 
 @lru_cache(_CACHED_SHAPES)

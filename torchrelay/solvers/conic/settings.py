@@ -8,13 +8,13 @@ import scs
 from scipy import sparse
 
 _DEFAULTS: dict[str, Any] = {
-    "eps_abs": 1e-10,
-    "eps_rel": 1e-10,
+    "eps_abs": 1e-12,
+    "eps_rel": 1e-12,
     "max_iters": 6000,
     "verbose": False,
     # The steps arrive scaled, and SCS needs fewer iterations when it leaves them so.
     "normalize": False,
-    "scale": 0.5,
+    "scale": 0.7,
     "acceleration_interval": 2,
 }
 if hasattr(scs, "LinearSolver"):

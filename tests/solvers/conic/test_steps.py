@@ -1,0 +1,188 @@
+"""Each convex step against its plain statement with complex variables, and the paper's two theorems."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+
+import torchrelay as tr
+from tests.solvers.conic.physics import Draw, gaussian, least, squares, uneven, unit_problem
+from torchrelay import model
+from torchrelay.solvers.conic import backend, first_hop, repair
+from torchrelay.solvers.conic.covariance import best_covariance
+from torchrelay.solvers.conic.engine import Engine
+from torchrelay.solvers.conic.steps import relay_step, source_step
+from torchrelay.tensors import energy
+
+ENGINES = [Engine(form, {}, 1) for form in ("socp", "sdp")]
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+both_ways = pytest.mark.parametrize("two_way", [False, True])
+both_objectives = pytest.mark.parametrize("objective", ["max", "sum"])
+
+
+class Case:
+    """A random design with its MMSE receivers, in unit form (`unit`) and in physical units (`B`, `F`, `W`)."""
+
+    def __init__(self, two_way, objective="max", relay=4, weights=(1.0, 1.7, 0.8, 1.5)):
+        arguments = uneven(two_way, relay)
+        self.net, self.draw = tr.Network(**arguments), Draw(**arguments)
+        self.weights = torch.tensor(weights, dtype=torch.float64)[: len(self.draw.up)]
+        self.problem = unit_problem(self.net, self.weights, objective)
+        start = tr.solve(self.net, tr.Alternating(start="random", max_iterations=0))
+        self.scales = model.design_scales(self.net)
+        self.unit = [x / scale for x, scale in zip((start.B, start.F, start.W), self.scales, strict=True)]
+        self.B, self.F, self.W = self.draw.precoders(start.B), start.F[0].numpy(), self.draw.receivers(start.W)
+
+    def value(self, errors):
+        return getattr(np, self.problem.objective)(self.weights.numpy() * errors)
+
+    def best_relay(self):
+        F = cp.Variable(self.F.shape, complex=True)
+        limit = self.draw.load(self.B, F) <= self.draw.relay_power
+        return least(self.draw.errors(self.B, F, self.W), self.weights, self.problem.objective, [limit])
+
+    def solve_relay(self, engine):
+        F, accurate = relay_step(engine, self.problem, *self.unit)
+        assert accurate.all()
+        return (F * self.scales[1])[0].numpy()
+
+    def free_precoders(self):
+        B = [cp.Variable(Bj.shape, complex=True) for Bj in self.B]
+        return B, [squares(Bj) <= power for Bj, power in zip(B, self.draw.source_power, strict=True)]
+
+
+@both_ways
+@pytest.mark.parametrize(("objective", "relay"), [("max", 4), ("sum", 4), ("max", 11)])
+def test_relay_step_is_optimal_in_both_forms(two_way, objective, relay):
+    case = Case(two_way, objective, relay)
+    best, found = case.best_relay(), [case.solve_relay(engine) for engine in ENGINES]
+    for F in found:
+        assert case.value(case.draw.errors(case.B, F, case.W)) == pytest.approx(best, rel=1e-6)
+        assert case.draw.load(case.B, F) <= case.draw.relay_power * (1 + 1e-9)
+    np.testing.assert_allclose(*found, atol=1e-5)
+
+
+@both_ways
+@both_objectives
+def test_source_step_is_optimal_in_both_forms(two_way, objective):
+    case = Case(two_way, objective)
+    draw, (B, F, W), (variables, limits) = case.draw, case.unit, case.free_precoders()
+    limits.append(draw.load(variables, case.F) <= draw.relay_power)
+    best = least(draw.errors(variables, case.F, case.W), case.weights, objective, limits)
+    A = W.mH @ case.problem.G @ F[:, None]
+    found = [source_step(engine, case.problem, B, A, energy(A) + energy(W), F)[0] for engine in ENGINES]
+    for new in found:
+        new = draw.precoders(new * case.scales[0])
+        assert case.value(draw.errors(new, case.F, case.W)) == pytest.approx(best, rel=1e-6)
+        assert draw.load(new, case.F) <= draw.relay_power * (1 + 1e-8)
+        assert all(squares(Bj) <= power * (1 + 1e-12) for Bj, power in zip(new, draw.source_power, strict=True))
+    torch.testing.assert_close(*found, atol=1e-5, rtol=0)
+
+
+def test_a_relay_step_with_many_minimizers_takes_the_nearest():
+    case = Case(False, weights=(0.05, 1.0))
+    case.unit[2], case.W = 4 * case.unit[2], [4 * Wk for Wk in case.W]  # Large receivers leave power to spare.
+    draw, found = case.draw, case.solve_relay(ENGINES[0])
+    assert case.value(draw.errors(case.B, found, case.W)) == pytest.approx(case.best_relay(), rel=1e-6)
+    assert draw.load(case.B, found) < 0.99 * draw.relay_power
+
+    F, seen = cp.Variable(found.shape, complex=True), case.W[1].conj().T @ draw.down[1]
+    top = draw.errors(case.B, found, case.W)[1]
+    optimal = [seen @ F == seen @ found, 0.05 * draw.errors(case.B, F, case.W)[0] <= top]
+    nearest = least([draw.load(case.B, F - case.F)], [1], "sum", [*optimal, draw.load(case.B, F) <= draw.relay_power])
+    assert draw.load(case.B, found - case.F) == pytest.approx(nearest, rel=1e-5)
+
+
+@pytest.mark.parametrize("engine", ENGINES, ids=lambda engine: engine.form)
+def test_clarabel_takes_over_when_scs_runs_out(engine, monkeypatch):
+    settings = backend.scs_settings({"max_iters": 2})
+    monkeypatch.setattr(backend, "scs_settings", lambda _: settings)
+    case = Case(True)
+    errors = case.draw.errors(case.B, case.solve_relay(engine), case.W)
+    assert case.value(errors) == pytest.approx(case.best_relay(), rel=1e-6)
+
+
+@both_ways
+@pytest.mark.parametrize("cancel", [False, True])
+def test_first_hop_step_is_optimal(two_way, cancel):
+    case = Case(two_way)
+    draw, problem = case.draw, case.problem if cancel else first_hop.without_cancellation(case.problem)
+
+    def errors(B):
+        for k, wanted in enumerate(draw.wanted):
+            heard = [j for j in draw.nodes if j != k or not (two_way and cancel)]
+            S = np.hstack([draw.up[j] @ case.B[j] for j in heard])
+            D = np.linalg.solve(S @ S.conj().T + draw.relay_noise * np.eye(len(S)), draw.up[wanted] @ case.B[wanted])
+            links = [D.conj().T @ draw.up[j] @ B[j] - (np.eye(draw.streams[j]) if j == wanted else 0) for j in heard]
+            yield sum(map(squares, links)) + draw.relay_noise * squares(D)
+
+    variables, limits = case.free_precoders()
+    (B,), _ = first_hop.iterate(ENGINES[0], problem, case.unit[0])
+    value = case.value(list(errors(draw.precoders(B * case.scales[0]))))
+    assert value == pytest.approx(least(list(errors(variables)), case.weights, "max", limits), rel=1e-6)
+
+
+@both_ways
+@both_objectives
+def test_covariance_step_is_optimal(two_way, objective):
+    case = Case(two_way, objective)
+    draw, Q = case.draw, cp.Variable(case.F.shape, hermitian=True)
+    found = best_covariance(ENGINES[0], case.problem, case.problem.G)[0][0].numpy() * draw.relay_power
+    errors, bounds, constraints = [], [], [Q >> 0, cp.real(cp.trace(Q)) <= draw.relay_power]
+    for Gk, noise, streams in zip(draw.down, draw.noise, draw.streams, strict=True):
+        Y, eye = cp.Variable((len(Gk),) * 2, hermitian=True), np.eye(len(Gk))
+        constraints.append(cp.bmat([[Y, eye], [eye, eye + Gk @ Q @ Gk.conj().T / noise]]) >> 0)
+        bounds.append(cp.real(cp.trace(Y)) + streams - len(Gk))
+        errors.append(np.trace(np.linalg.inv(eye + Gk @ found @ Gk.conj().T / noise)).real + streams - len(Gk))
+    assert case.value(errors) == pytest.approx(least(bounds, case.weights, objective, constraints), abs=1e-6)
+    assert np.linalg.eigvalsh(found).min() > -1e-7
+    assert np.trace(found).real < draw.relay_power * (1 + 1e-8)
+
+
+@both_ways
+def test_closed_form_relay_minimizes_the_weighted_sum_with_a_free_receiver_gain(two_way):
+    case = Case(two_way, "sum")
+    draw, F = case.draw, cp.Variable(case.F.shape, complex=True)
+
+    def errors(F):
+        # With the gain moved from W into F, the receivers' noise grows with the relay's load.
+        noises = [noise * squares(Wk) for noise, Wk in zip(draw.noise, case.W, strict=True)]
+        pairs = zip(draw.errors(case.B, F, case.W), noises, strict=True)
+        return [error - noise + noise / draw.relay_power * draw.load(case.B, F) for error, noise in pairs]
+
+    found = repair.weighted_relay(case.problem, case.unit[0], case.unit[2], case.problem.weights) * case.scales[1]
+    assert case.value(errors(found[0].numpy())) == pytest.approx(least(errors(F), case.weights, "sum", []), rel=1e-6)
+
+
+def test_theorem_1_gives_the_one_way_relay_step():
+    case = Case(False)
+    draw, F, t = case.draw, cp.Variable(case.F.shape, complex=True), cp.Variable()
+    rows = [float(w) * error <= t for w, error in zip(case.weights, draw.errors(case.B, F, case.W), strict=True)]
+    limit = draw.load(case.B, F) <= draw.relay_power
+    cp.Problem(cp.Minimize(t), [*rows, limit]).solve(cp.CLARABEL)
+
+    shares = [float(w) * row.dual_value.item() for w, row in zip(case.weights, rows, strict=True)]
+    V, S = (
+        [G.conj().T @ W for G, W in zip(draw.down, case.W, strict=True)],
+        np.hstack(list(map(np.dot, draw.up, case.B))),
+    )
+    weighted = np.hstack(list(map(np.multiply, shares, V)))
+    T = np.linalg.solve(weighted @ np.hstack(V).conj().T + limit.dual_value.item() * np.eye(4), weighted)
+    D = np.linalg.solve(S @ S.conj().T + draw.relay_noise * np.eye(4), S)
+    np.testing.assert_allclose(case.solve_relay(ENGINES[0]), T @ D.conj().T, atol=1e-4)  # The duals' accuracy.
+
+
+@pytest.mark.parametrize("pairs", [1, 3])
+def test_theorem_2_holds_only_for_one_pair(pairs):
+    H, G, B, T = gaussian(0, pairs, 6, 2), gaussian(1, pairs, 2, 6), gaussian(2, pairs, 2, 2), gaussian(3, pairs, 6, 2)
+    S, eye = H @ B, torch.eye(2)
+    Psi = (S @ S.mH).sum(0) + torch.eye(6)
+    D = torch.linalg.solve(Psi, S)
+    first = torch.linalg.inv(eye + S.mH @ torch.linalg.solve(Psi - S @ S.mH, S))
+    second = torch.linalg.inv(torch.linalg.inv(S.mH @ D) + (G @ T).mH @ G @ T)
+    decomposed = (first + second).diagonal(dim1=1, dim2=2).real.sum(1)
+    true = tr.mse(tr.Network(H, G, source_power=1, relay_power=1), B, (T @ D.mH).sum(0))
+    if pairs == 1:
+        torch.testing.assert_close(decomposed, true)
+    else:
+        assert (true > 1.1 * decomposed).all()
