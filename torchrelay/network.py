@@ -105,6 +105,9 @@ class Network:
             f"streams={self.streams}, two_way={self.two_way}, dtype={self.H.dtype}, device={self.H.device})"
         )
 
+    def _tensors(self) -> list[Tensor]:
+        return [getattr(self, name) for name in _OWN_AXES]
+
     def _map(self, change: Callable[[Tensor, int], Tensor]) -> "Network":
         """Apply `change(tensor, number of axes after the batch)` to every tensor."""
         changed = copy.copy(self)

@@ -75,3 +75,19 @@ def broadcast_batches(shapes: dict[str, Sequence[int]]) -> torch.Size:
 def energy(matrix: Tensor) -> Tensor:
     """The squared Frobenius norm over the last two axes; smooth at zero."""
     return torch.view_as_real(matrix.resolve_conj()).square().sum((-3, -2, -1))
+
+
+def normalized(matrix: Tensor) -> Tensor:
+    """Scale to unit Frobenius norm; a zero matrix stays zero."""
+    size = energy(matrix)
+    return matrix * torch.where(size > 0, size, 1).rsqrt()[..., None, None]
+
+
+def finite_draws(*tensors: Tensor) -> Tensor:
+    """`(n,)`: whether a draw is free of NaN and infinity in all of `tensors`, each `(n, ...)`."""
+    return torch.stack([(x.detach() * 0).unsqueeze(-1).flatten(1).sum(1) == 0 for x in tensors]).all(0)
+
+
+def for_draws(flags: Tensor, like: Tensor) -> Tensor:
+    """Give `(n,)` the axes to broadcast against `like`, `(n, ...)`."""
+    return flags.view(-1, *[1] * (like.ndim - 1))

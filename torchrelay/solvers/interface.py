@@ -47,6 +47,14 @@ class Problem:
         inputs = self.H, self.G, self.weights, *(self.init or ())
         return torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
 
+    def in_double(self) -> "Problem":
+        """The same problem in complex128."""
+        H, G = self.H.to(torch.complex128), self.G.to(torch.complex128)
+        problem = replace(self, H=H, G=G, weights=self.weights.double())
+        if self.init is None or self.H.dtype == H.dtype:
+            return problem
+        return replace(problem, init=problem.feasible(self.init[0].to(H.dtype), self.init[1].to(H.dtype)))
+
     def mse(self, B: Tensor, F: Tensor) -> Tensor:
         """`(n, J)`, the exact MSE with MMSE receivers, in double precision."""
         return model.receive(self.H, self.G, B, F, self.topology)[1]

@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 from enum import IntEnum
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchrelay.network import select
@@ -50,8 +51,8 @@ class Solution:
         iterations: `(...)`, the iterations that each draw took.
         history: `(..., steps + 1)`, the objective at the start and after each iteration. A finished draw repeats
             its last value. It carries no gradient.
-        gradient_reliable: `(...)`, false where a draw's gradient cannot be trusted. The backward pass may clear
-            more entries.
+        gradient_reliable: `(...)`, false where a draw's gradient cannot be trusted; such a draw passes on none.
+            The backward pass may clear more entries.
         predicted_mse: `(..., J)`, what the solver's own approximation promised, or None where it has none.
     """
 
@@ -75,3 +76,8 @@ class Solution:
         values = (getattr(self, field.name) for field in fields(self))
         selected: list[Any] = [x if x is None else select(x, x.ndim - self.status.ndim, index) for x in values]
         return Solution(*selected)
+
+
+def extend_history(history: Tensor, length: int) -> Tensor:
+    """Repeat the last column of `(n, steps)` until there are `length`."""
+    return torch.cat([history, history[:, -1:].expand(-1, length - history.shape[-1])], -1)

@@ -11,11 +11,12 @@ from torchrelay import model
 from torchrelay.checks import check_choice
 from torchrelay.metrics import check_network, checked_design
 from torchrelay.network import Network, per_node
+from torchrelay.solvers.gate import Gate
 from torchrelay.solvers.gradient.solver import ProjectedGradient
 from torchrelay.solvers.interface import Problem, Result, Solver
 from torchrelay.solvers.naive import Naive
-from torchrelay.solvers.solution import Solution, Status
-from torchrelay.tensors import as_real, broadcast_batches
+from torchrelay.solvers.solution import Solution, Status, extend_history
+from torchrelay.tensors import as_real, broadcast_batches, finite_draws
 
 # A solver gets the batch in slabs of about this many matrix entries, which bounds the working memory.
 _SLAB_ENTRIES = {"cpu": 2**22, "accelerator": 2**25}
@@ -63,14 +64,15 @@ def solve(
         tail = x.shape[x.ndim - own :]
         return x.expand(batch + tail).reshape(batch.numel(), *tail)
 
-    flat = network._map(flatten)
-    flat_inputs = [flatten(x, own) for x, own in inputs.values()]
+    gate = Gate()
+    flat, flat_inputs = gate.guard(network._map(flatten), [flatten(x, own) for x, own in inputs.values()])
     size = _slab_size(flat)
     slabs = []
     for first in range(0, max(batch.numel(), 1), size):
         draws = slice(first, first + size)
         slabs.append(_solve_slab(flat[draws], solver, objective, backward, *(x[draws] for x in flat_inputs)))
     solution = _assemble(slabs, batch)
+    gate.watch(solution)
 
     invalid = int((solution.status == Status.INVALID_INPUT).sum())
     if invalid:
@@ -118,15 +120,10 @@ def _slab_size(network: Network) -> int:
     return max(1, _SLAB_ENTRIES["cpu" if network.H.is_cpu else "accelerator"] // (2 * side * (side + relay)))
 
 
-def _finite(*tensors: Tensor) -> Tensor:
-    """`(n,)`: whether a draw is finite in all of `tensors`."""
-    return torch.stack([(x.detach() * 0).flatten(1).sum(1) == 0 for x in tensors]).all(0)
-
-
 def _solve_slab(
     network: Network, solver: Solver, objective: str, backward: str, weights: Tensor, *init: Tensor
 ) -> Solution:
-    valid = _finite(network.H, network.G, *init)
+    valid = finite_draws(network.H, network.G, *init)
     if not valid.all():
         # Selecting before any arithmetic keeps NaN out of the gradients of shared powers.
         rest = _solve_slab(network[valid], solver, objective, backward, weights[valid], *(x[valid] for x in init))
@@ -149,7 +146,7 @@ def _solution(problem: Problem, result: Result, scales: tuple[Tensor, Tensor, Te
     mse = mse.to(real)
     nmse = mse / mse.new_tensor(problem.topology.streams)
     zeros = torch.zeros(len(problem), dtype=torch.int64, device=mse.device)
-    status = torch.where(_finite(mse), zeros if result.status is None else result.status, int(Status.FAILED))
+    status = torch.where(finite_draws(mse), zeros if result.status is None else result.status, int(Status.FAILED))
     history = problem.value(mse).unsqueeze(-1) if result.history is None else result.history
     return Solution(
         B,
@@ -188,7 +185,3 @@ def _assemble(slabs: list[Solution], batch: torch.Size) -> Solution:
             whole = parts[0] if len(parts) == 1 else torch.cat(parts)
             joined[field.name] = whole.reshape(batch + whole.shape[1:])
     return Solution(**joined)
-
-
-def extend_history(history: Tensor, length: int) -> Tensor:
-    return torch.cat([history, history[:, -1:].expand(-1, length - history.shape[-1])], -1)

@@ -1,0 +1,111 @@
+"""Designs in the factored form that every optimum has.
+
+For fixed precoders and receivers, the best relay matrix (Theorem 1 of the paper, with a term for the signals that
+two-way nodes cancel) is
+
+    F = sum_j (T_j M_j + T_partner(j) C_j) D_j^H
+
+    D = (S S^H + I)^-1 S,   S = [H_j B_j]        the MMSE filters of the first hop
+    T = (V V^H + I)^-1 V,   V = [G_j^H U_j]      those of the second hop, run backwards
+
+Searching over the small factors instead of `F` lets the relay follow each change of a precoder at once. That removes
+the narrow valleys which make a search over `F` crawl at high SNR.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrelay import model
+from torchrelay.solvers.interface import Problem
+from torchrelay.tensors import energy, normalized
+
+
+class Factors(NamedTuple):
+    """All are `(n, J, ..., streams)`, and entry j belongs to sender j and to the receiver that decodes it."""
+
+    B: Tensor
+    """The precoders."""
+    U: Tensor
+    """The receivers' directions; at an optimum, the MMSE receivers scaled by their multipliers."""
+    M: Tensor
+    """The mix of sender j's streams towards its receiver."""
+    C: Tensor
+    """The mix of sender j's streams back towards itself, where they are cancelled; zero in one-way."""
+
+
+def by_sender(x: Tensor, problem: Problem) -> Tensor:
+    """Reorder `(n, J, ...)` so that entry j is that of the receiver which decodes sender j, or back again."""
+    return x.roll(problem.topology.wanted[0], 1) if problem.topology.two_way else x
+
+
+def to_design(problem: Problem, factors: Factors) -> tuple[Tensor, Tensor]:
+    """Return `(B, F)`, with `F` at full power."""
+    B, U, M, C = factors
+    S = model.side_by_side(problem.H @ B)
+    D = _filters(S)
+    T = _blocks(_filters(model.side_by_side(by_sender(problem.G, problem).mH @ U)), problem)
+    T = model.side_by_side(T @ M + by_sender(T, problem) @ C if problem.topology.two_way else T @ M)
+    load = energy(T @ (D.mH @ S)) + ((T @ (D.mH @ D)) * T.conj()).real.sum((-2, -1))
+    return B, (T * torch.where(load > 0, load, 1).rsqrt()[..., None, None]) @ D.mH
+
+
+def from_design(problem: Problem, B: Tensor, F: Tensor) -> tuple[Factors, Tensor]:
+    """Return the factors of the best relay matrix for the receivers of `(B, F)`, and the users' multipliers.
+
+    The multipliers `(n, J)` sum to 1. They are those under which `F` is nearest to stationary, so an optimal
+    design comes back unchanged.
+    """
+    topology = problem.topology
+    W, mse = (
+        x.to(dtype)
+        for x, dtype in zip(
+            model.receive(problem.H, problem.G, B, F, topology), (B.dtype, problem.weights.dtype), strict=True
+        )
+    )
+    S = model.side_by_side(problem.H @ B)
+    Q, FS = problem.G.mH @ W, (F @ S).unsqueeze(1)
+    gains = Q.mH @ FS
+    cancelled = gains * ~topology.heard(B.device)
+    if problem.objective == "max":
+        goal = (cancelled + topology.target(B.device)) @ (_filters(S).mH @ S).unsqueeze(1)
+        importance = _balance(Q @ (gains - goal) + energy(W)[..., None, None] * FS, energy(FS))
+    else:
+        importance = problem.weights + 1e-6 * problem.weights.amax(-1, keepdim=True)
+    root = (importance / importance.sum(-1, keepdim=True)).sqrt()[..., None, None]
+    U = normalized((root * W).flatten(1, 2)).view_as(W)
+    M = root * stream_identity(problem)
+    C = root * cancelled.unflatten(-1, (topology.nodes, -1)).sum(-2)
+    shares = importance * mse
+    factors = Factors(B, by_sender(U, problem), by_sender(M, problem), C)
+    return factors, by_sender(shares / shares.sum(-1, keepdim=True), problem)
+
+
+def stream_identity(problem: Problem) -> Tensor:
+    """`(J, streams, streams)`: the identity on each sender's streams, zero on the padding."""
+    return torch.diag_embed(problem.topology.precoder_mask(problem.H.device)[:, 0]).to(problem.H.dtype)
+
+
+def _balance(slopes: Tensor, scale: Tensor) -> Tensor:
+    """The positive weights `(n, J)` under which the users' `slopes` come nearest to cancelling."""
+    slopes = slopes.flatten(2).to(torch.complex128)
+    sizes = energy(slopes.unsqueeze(-1))
+    sizes = (sizes + 1e-12 * sizes.amax(-1, keepdim=True) + 1e-24 * scale + 1e-60).sqrt()
+    slopes = slopes / sizes.unsqueeze(-1)
+    gram = (slopes @ slopes.mH).real + 1e-9 * torch.eye(sizes.shape[-1], dtype=sizes.dtype, device=sizes.device)
+    pull = torch.linalg.solve_ex(gram, 1 / sizes).result
+    weights = torch.maximum(pull, 0.02 * pull.amax(-1, keepdim=True)) / sizes
+    return (weights / weights.amax(-1, keepdim=True)).to(scale.dtype)
+
+
+def _filters(S: Tensor) -> Tensor:
+    """`(S S^H + I)^-1 S`, through the smaller of the two Gram matrices, which is the better conditioned."""
+    if S.shape[-2] > S.shape[-1]:
+        return _filters(S.mH).mH
+    eye = torch.eye(S.shape[-2], dtype=S.dtype, device=S.device)
+    return torch.linalg.solve_ex(S @ S.mH + eye, S).result
+
+
+def _blocks(row: Tensor, problem: Problem) -> Tensor:
+    return row.unflatten(-1, (problem.topology.nodes, -1)).movedim(-2, -3)

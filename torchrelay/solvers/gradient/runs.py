@@ -1,0 +1,97 @@
+"""Running the search on a problem: its starts, its batches, and the best outcome of each draw."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrelay.solvers.factors import from_design
+from torchrelay.solvers.gradient.algebra import Dense, Lanes
+from torchrelay.solvers.gradient.bounded import with_bounded_gradient
+from torchrelay.solvers.gradient.compiled import compiled_step, worth_compiling
+from torchrelay.solvers.gradient.objective import Links
+from torchrelay.solvers.gradient.packing import pack_factors, pack_links, problem_form
+from torchrelay.solvers.gradient.restarts import AUTOMATIC_RESTARTS, has_poor_optima, random_starts
+from torchrelay.solvers.gradient.search import Outcome, joined, search
+from torchrelay.solvers.gradient.step import step
+from torchrelay.solvers.interface import Problem
+from torchrelay.solvers.start import informed_factors
+from torchrelay.tensors import energy, finite_draws, for_draws
+
+# A CPU searches this many bytes of factors at a time, so that an iteration stays in its cache.
+_BATCH_BYTES = 2**20
+
+
+@dataclass(frozen=True)
+class Settings:
+    iterations: int
+    tolerance: float
+    memory: int
+    compile: bool
+
+
+def best_of_starts(problem: Problem, small: Problem, settings: Settings, restarts: int | None, seed: int) -> Outcome:
+    """Search from the first start and from each restart. `small` is `within_spans(problem)`."""
+    x, multipliers = _first_start(problem, small)
+    draws = torch.arange(len(problem), device=x.device)
+    if restarts is None:
+        count, again = (0, draws) if problem.init else (AUTOMATIC_RESTARTS, draws[has_poor_optima(problem)])
+    else:
+        count, again = restarts, draws
+    if not count or not len(again):
+        return run(small, x, multipliers, settings)
+
+    starts = [pack_factors(small, factors) for factors in random_starts(small[again], count, seed)]
+    owners = torch.cat([draws, again.repeat(count)])
+    multipliers = torch.cat([multipliers, _even(small)[owners[len(draws) :]]])
+    outcome = run(small[owners], torch.cat([x, *starts]), multipliers, settings)
+    rivals = torch.cat([again, torch.arange(len(draws), len(owners), device=x.device)]).view(count + 1, -1)
+    winners = rivals.gather(0, outcome.value[rivals].argmin(0, keepdim=True))
+    return outcome.take(draws.index_put((again,), winners[0]))
+
+
+def run(problem: Problem, x: Tensor, multipliers: Tensor, settings: Settings) -> Outcome:
+    """Search from `x`. The value and the history come back in the units of the objective."""
+    links, ceiling = pack_links(problem)
+    (*parts, x, multipliers), watched = with_bounded_gradient(*links, x, multipliers)
+    fused = settings.compile and worth_compiling(problem)
+    form = problem_form(problem, Lanes if fused else Dense)
+    batches = -(-x.numel() * x.element_size() // _BATCH_BYTES) if x.is_cpu else 1
+    outcome = joined(
+        [
+            search(
+                compiled_step if fused else step,
+                form,
+                Links(*batch),
+                start,
+                shares,
+                iterations=settings.iterations,
+                tolerance=settings.tolerance,
+                memory=settings.memory,
+            )
+            for *batch, start, shares in zip(*(y.chunk(batches) for y in (*parts, x, multipliers)), strict=True)
+        ]
+    )
+    ceiling = ceiling.detach()
+    return outcome._replace(
+        x=watched(outcome.x), value=outcome.value.detach() * ceiling, history=outcome.history * ceiling.unsqueeze(1)
+    )
+
+
+def _first_start(problem: Problem, small: Problem) -> tuple[Tensor, Tensor]:
+    if problem.init is None:
+        return pack_factors(small, informed_factors(small)), _even(small)
+    factors, multipliers = from_design(problem, *problem.init)
+    x = pack_factors(small, factors)
+    multipliers = multipliers if problem.objective == "max" else _even(small)
+    # A design that delivers nothing is stationary, so it cannot serve as a start.
+    usable = finite_draws(x, multipliers.log()) & (energy(factors.U).sum(-1) > 0)
+    if usable.all():
+        return x, multipliers
+    fallback = pack_factors(small, informed_factors(small))
+    return torch.where(for_draws(usable, x), x, fallback), torch.where(usable[:, None], multipliers, _even(small))
+
+
+def _even(problem: Problem) -> Tensor:
+    terms = problem.topology.nodes if problem.objective == "max" else 1
+    return problem.weights.new_full((len(problem), terms), 1 / terms)
