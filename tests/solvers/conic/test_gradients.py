@@ -1,5 +1,7 @@
 """Gradients through the conic steps."""
 
+from dataclasses import replace
+
 import diffcp
 import numpy as np
 import pytest
@@ -17,8 +19,8 @@ def probe(x, seed):
     return noise if x.is_complex() else noise.real
 
 
-def assert_matches_differences(function, inputs, step=1e-4):
-    """Compare each output's derivative along one random direction of all inputs, and ask a gradient of each input."""
+def assert_matches_differences(function, inputs, step=1e-5):
+    """Compare each output's derivative along one random direction of all inputs, each of which must get a gradient."""
     leaves = [x.clone().requires_grad_() for x in inputs]
     directions = [probe(x, i) * x.abs().max() for i, x in enumerate(inputs)]
     sol = function(*leaves)
@@ -46,10 +48,16 @@ def test_gradients_match_central_differences(solver, two_way, objective, relay, 
         if getattr(solver, "relay_step", None) == "covariance":  # It has no use for a start of F.
             inputs.pop()
 
+    if getattr(solver, "relay_step", None) == "joint":
+        # Its two-way source steps are ill-conditioned here, and differences need exact values. The gradient does not.
+        exact = replace(solver, solver_args={"eps": 1e-14, "max_iters": 100_000})
+    else:
+        exact = solver
+
     def function(*x):
         net = tr.Network(**arguments | {"H": x[:2], "G": x[2:4]} | dict(zip(names, x[4:8], strict=True)))
         init = (*x[9:], torch.eye(relay))[:2] if warm else None
-        return tr.solve(net, solver, objective=objective, weights=x[8], init=init)
+        return tr.solve(net, solver if x[0].requires_grad else exact, objective=objective, weights=x[8], init=init)
 
     assert_matches_differences(function, inputs)
 

@@ -106,7 +106,7 @@ def test_physical_units_change_nothing(solver, two_way):
 def test_a_draw_does_not_depend_on_its_place_its_group_or_the_threads(solver, monkeypatch):
     net = network(3)
     together = tr.solve(net, replace(solver, threads=2))
-    monkeypatch.setattr(base, "_GROUP_COEFFICIENTS", 1)
+    monkeypatch.setattr(base, "_GROUP_SIZE", 1)
     alone = tr.solve(net[[2, 0]], solver)
     assert_close(alone.F, together.F[[2, 0]], rtol=0, atol=1e-7)
     assert torch.equal(alone.iterations, together.iterations[[2, 0]])
@@ -214,7 +214,7 @@ def test_a_bad_option_is_named_with_its_value(kind, name, value):
 
 
 @every_solver
-@pytest.mark.parametrize("sizes", [{"pairs": 32, "antennas": 4, "relay": 128}, {"pairs": 65, "antennas": 1}])
+@pytest.mark.parametrize("sizes", [{"pairs": 16, "antennas": 4, "relay": 64}, {"pairs": 33, "antennas": 1}])
 def test_an_oversized_problem_is_refused_before_it_is_built(solver, sizes):
     built = programs.step_layer.cache_info()
     with pytest.raises(ValueError, match="use ProjectedGradient"):

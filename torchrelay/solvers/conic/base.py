@@ -18,10 +18,10 @@ from torchrelay.solvers.conic.subspaces import relay_spans
 from torchrelay.solvers.interface import Problem, Result, Solver
 from torchrelay.solvers.solve import extend_history
 
-MAX_SENDERS = 64
-MAX_COEFFICIENTS = 2_000_000
-# Draws are designed in groups of about this many coefficients, which bounds the working memory.
-_GROUP_COEFFICIENTS = 2**22
+MAX_SENDERS = 32
+MAX_SIZE = 50_000_000
+# Draws are designed in groups of about this total size, which bounds the working memory.
+_GROUP_SIZE = 2**26
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +50,7 @@ class ConicSolver(Solver):
         object.__setattr__(self, "solver_args", dict(given) or None)
 
     def design(self, problem: Problem) -> Result:
-        size = max(1, _GROUP_COEFFICIENTS // self._checked_size(problem))
+        size = max(1, _GROUP_SIZE // self._checked_size(problem))
         gate, engine = Gate(problem), Engine(self._form(), self.solver_args or {}, self.threads)
         problem = _in_double(gate.enter(problem))
         # Dividing by the largest weight makes the tolerance independent of the weights' scale.
@@ -65,23 +65,24 @@ class ConicSolver(Solver):
         return result
 
     def _checked_size(self, problem: Problem) -> int:
-        size, topology = self._coefficients(problem), problem.topology
-        if size > MAX_COEFFICIENTS or topology.nodes > MAX_SENDERS:
+        size, topology = self._size(problem), problem.topology
+        if size > MAX_SIZE or topology.nodes > MAX_SENDERS:
             raise ValueError(
-                f"{type(self).__name__} takes at most {MAX_SENDERS} senders and conic problems of at most "
-                f"{MAX_COEFFICIENTS:,} coefficients, got {topology.nodes} senders and {size:,} coefficients from "
+                f"{type(self).__name__} takes at most {MAX_SENDERS} senders and conic steps of size {MAX_SIZE:.0e} "
+                f"(variables times parameters), got {topology.nodes} senders and size {size:.1e}, from "
                 f"{sum(topology.streams)} streams and {problem.H.shape[-2]} relay antennas: use ProjectedGradient"
             )
         return size
 
-    def _coefficients(self, problem: Problem) -> int:
-        """About how many entries the constraint matrix of the larger step has."""
+    def _size(self, problem: Problem) -> int:
+        """About the variables times the parameters of the largest step. CVXPY's memory grows with this product."""
         topology = problem.topology
+        nodes, streams, antennas = topology.nodes, sum(topology.streams), sum(topology.tx_antennas)
         outputs, inputs = relay_shape(problem)
-        streams, tx = max(topology.streams), max(topology.tx_antennas)
-        rows = 4 * topology.nodes * (streams + 1)
-        relay = rows * inputs * (outputs + inputs * topology.two_way)
-        return max(relay, (rows + 4 * tx) * topology.nodes * tx * streams)
+        X, products = 2 * outputs * inputs, 2 * streams * inputs * topology.two_way
+        relay = (X + products) * ((nodes + 1) * X + 4 * streams * outputs + 2 * nodes * inputs**2 * topology.two_way)
+        B = 2 * sum(tx * count for tx, count in zip(topology.tx_antennas, topology.streams, strict=True))
+        return max(relay, B * ((2 * nodes + 1) * B + 4 * (streams + max(topology.tx_antennas)) * antennas))
 
     def _form(self) -> str:
         return "socp"

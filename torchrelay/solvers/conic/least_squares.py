@@ -131,7 +131,7 @@ def _solve(engine: Engine, task: LeastSquares, scaled: Scaled, objective: str) -
     (z, *multipliers), accurate = engine.run("step_layer", (layout, engine.form, objective), *factors, *scaled.rows)
     shape = draws, blocks, 2 * task.A.shape[-1], task.C.shape[-1]
     change = z.new_zeros(shape).flatten(1).index_copy(1, _entries(task), z * scaled.length)
-    binding = torch.stack([x.flatten() for x in multipliers], 1) > _LEAST_MULTIPLIER
+    binding = torch.cat(multipliers, 1) > _LEAST_MULTIPLIER
     return from_rows(change.view(shape)), binding, accurate
 
 

@@ -8,6 +8,7 @@ The rows of the errors come first, then those of the power limits. Complex matri
 """
 
 from functools import lru_cache
+from itertools import groupby
 
 import cvxpy as cp
 import numpy as np
@@ -53,27 +54,39 @@ def step_layer(layout: Layout, form: str, objective: str) -> CvxpyLayer:
 
     rows = ([errors] if objective == "sum" else [[R] for R in errors]) + [[R] for R in limits]
     linear, offset, slope = cp.Parameter((len(rows), z.size)), cp.Parameter(len(rows)), cp.Parameter(len(rows))
-    bound, multipliers = _cone if form == "socp" else _schur_complements, []
-    for i, row in enumerate(rows):
-        constraints += bound(row, slope[i] * t - linear[i] @ z - offset[i])
-        multipliers.append(constraints[-1].dual_variables[0])
+    bound = _cones if form == "socp" else _schur_complements
+    bounds, multipliers = bound(rows, slope * t - linear @ z - offset)
+    constraints += bounds
     if objective == "nearest":
-        constraints += bound(X, t)
+        constraints += bound([X], cp.hstack([t]))[0]
     problem = cp.Problem(cp.Minimize(t), constraints)
     return CvxpyLayer(problem, [*factors, linear, offset, slope], [z, *multipliers], solver=Backend())
 
 
-def _cone(matrices: list[cp.Expression], room: cp.Expression) -> list[cp.Constraint]:
-    """`sum |R|^2 <= room` as a second-order cone."""
-    return [cp.SOC((room + 1) / 2, cp.hstack([(room - 1) / 2, *(cp.vec(R, order="F") for R in matrices)]))]
+def _cones(rows: list[list[cp.Expression]], room: cp.Expression) -> tuple[list[cp.Constraint], list[cp.Variable]]:
+    """Each row's `sum |R|^2 <= room` as a second-order cone, and the multipliers."""
+    vectors = [cp.hstack([(room[i] - 1) / 2, *(cp.vec(R, order="F") for R in row)]) for i, row in enumerate(rows)]
+    cones: list[cp.Constraint] = []
+    # CVXPY needs memory for each SOC object, so cones of one size share one.
+    for _, group in groupby(range(len(rows)), lambda i: vectors[i].size):
+        alike = list(group)
+        cones.append(cp.SOC((room[alike] + 1) / 2, cp.vstack([vectors[i] for i in alike]).T))
+    return cones, [cone.dual_variables[0] for cone in cones]
 
 
-def _schur_complements(matrices: list[cp.Expression], room: cp.Expression) -> list[cp.Constraint]:
-    """`sum |R|^2 <= room` as the LMIs `[[Xi, R], [R^T, c I]] >= 0` with `c sum tr(Xi) <= room`."""
-    wide = [R if R.shape[0] <= R.shape[1] else R.T for R in matrices]
-    bounds = [cp.Variable((R.shape[0], R.shape[0]), symmetric=True) for R in wide]
-    lmis = [cp.bmat([[Xi, R], [R.T, _BALANCE * np.eye(R.shape[1])]]) >> 0 for Xi, R in zip(bounds, wide, strict=True)]
-    return [*lmis, _BALANCE * sum(cp.trace(Xi) for Xi in bounds) <= room]
+def _schur_complements(
+    rows: list[list[cp.Expression]], room: cp.Expression
+) -> tuple[list[cp.Constraint], list[cp.Variable]]:
+    """Each row's `sum |R|^2 <= room` as LMIs `[[Xi, R], [R^T, c I]] >= 0` with `c sum tr(Xi) <= room`."""
+    lmis, traces = [], []
+    for row in rows:
+        wide = [R if R.shape[0] <= R.shape[1] else R.T for R in row]
+        bounds = [cp.Variable((R.shape[0], R.shape[0]), symmetric=True) for R in wide]
+        for Xi, R in zip(bounds, wide, strict=True):
+            lmis.append(cp.bmat([[Xi, R], [R.T, _BALANCE * np.eye(R.shape[1])]]) >> 0)
+        traces.append(sum(cp.trace(Xi) for Xi in bounds))
+    limit = _BALANCE * cp.hstack(traces) <= room
+    return [*lmis, limit], limit.dual_variables
 
 
 @lru_cache(_CACHED_SHAPES)

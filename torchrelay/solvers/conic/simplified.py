@@ -50,13 +50,9 @@ class Simplified(ConicSolver):
         check_integer("max_iterations", self.max_iterations, 1)
         super().__post_init__()
 
-    def _coefficients(self, problem: Problem) -> int:
-        size = super()._coefficients(problem)
-        if self.relay_step == "joint":
-            return max(
-                size, (problem.topology.nodes * max(problem.topology.streams) ** 2) ** 2 * problem.topology.two_way
-            )
-        return max(size, 4 * relay_shape(problem)[0] ** 2 * sum(rx**2 for rx in problem.topology.rx_antennas))
+    def _size(self, problem: Problem) -> int:
+        covariance = 3 * relay_shape(problem)[0] ** 4 * sum(rx**2 for rx in problem.topology.rx_antennas)
+        return max(super()._size(problem), covariance if self.relay_step == "covariance" else 0)
 
     def _design(self, problem: Problem, engine: Engine) -> Result:
         start = problem.init or informed_start(problem)
