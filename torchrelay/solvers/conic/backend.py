@@ -24,7 +24,9 @@ from torchrelay.solvers.conic.settings import scs_settings
 # What is still good enough when SCS runs out of iterations.
 _ACCURATE_RESIDUAL = 1e-6
 _DIFFERENTIABLE_RESIDUAL = 1e-8
+# A gradient that misses its equations by more, or grows by more in one scaled step, is not passed on.
 _ADJOINT_RESIDUAL = 3e-4
+_MAX_AMPLIFICATION = 1e7
 
 
 class _Outcome(NamedTuple):
@@ -117,7 +119,8 @@ class Backend(SolverInterface):
         # unique, or when the linear solve fell short.
         if not np.abs(data["A"].T @ db - dx).max() < _ADJOINT_RESIDUAL:
             return failure
-        return size * np.append(dc, 0), size * np.concatenate([-dA.data, db[self.b_rows]])
+        dq, dentries = np.append(dc, 0), np.concatenate([-dA.data, db[self.b_rows]])
+        return (size * dq, size * dentries) if np.abs(dentries).max() < _MAX_AMPLIFICATION else failure
 
 
 def _stack(arrays: Sequence[np.ndarray]) -> Tensor:

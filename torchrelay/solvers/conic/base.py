@@ -13,10 +13,9 @@ from torch import Tensor
 from torchrelay import model
 from torchrelay.checks import check_integer, check_nonnegative
 from torchrelay.solvers.conic.engine import Engine
-from torchrelay.solvers.conic.gate import Gate
 from torchrelay.solvers.conic.subspaces import relay_spans
 from torchrelay.solvers.interface import Problem, Result, Solver
-from torchrelay.solvers.solve import extend_history
+from torchrelay.solvers.solution import extend_history
 
 MAX_SENDERS = 32
 MAX_SIZE = 50_000_000
@@ -51,18 +50,15 @@ class ConicSolver(Solver):
 
     def design(self, problem: Problem) -> Result:
         size = max(1, _GROUP_SIZE // self._checked_size(problem))
-        gate, engine = Gate(problem), Engine(self._form(), self.solver_args or {}, self.threads)
-        problem = _in_double(gate.enter(problem))
+        engine, problem = Engine(self._form(), self.solver_args or {}, self.threads), problem.in_double()
         # Dividing by the largest weight makes the tolerance independent of the weights' scale.
         scale = problem.weights.detach().amax(-1, keepdim=True)
         problem = replace(problem, weights=problem.weights / scale)
         parts = _joined([self._design(problem[i : i + size], engine) for i in range(0, len(problem), size)])
-        gate.reliable &= parts["gradient_reliable"] & relay_spans(problem)[2]
-        parts |= {"gradient_reliable": gate.reliable, "history": parts["history"] * scale}
-        W, mse = model.receive(problem.H, problem.G, parts["B"], parts["F"], problem.topology)
-        result = Result(**parts, W=W, mse=mse)
-        gate.watch(result.B, result.F, W, mse, result.predicted_mse)
-        return result
+        parts["history"] *= scale
+        parts["gradient_reliable"] &= relay_spans(problem)[2]
+        parts["W"], parts["mse"] = model.receive(problem.H, problem.G, parts["B"], parts["F"], problem.topology)
+        return Result(**parts)
 
     def _checked_size(self, problem: Problem) -> int:
         size, topology = self._size(problem), problem.topology
@@ -104,12 +100,3 @@ def _joined(results: list[Result]) -> dict[str, Tensor]:
     steps = max(history.shape[1] for history in parts["history"])
     parts["history"] = [extend_history(history, steps) for history in parts["history"]]
     return {name: torch.cat(values) for name, values in parts.items()}
-
-
-def _in_double(problem: Problem) -> Problem:
-    H, G = problem.H.to(torch.complex128), problem.G.to(torch.complex128)
-    problem = replace(problem, H=H, G=G, weights=problem.weights.double())
-    if problem.init is None:
-        return problem
-    B, F = problem.init
-    return replace(problem, init=problem.feasible(B.to(H.dtype), F.to(H.dtype)))

@@ -128,10 +128,10 @@ def _solve(engine: Engine, task: LeastSquares, scaled: Scaled, objective: str) -
         factors.append(as_operator(stack_antennas(task.M, rows) * scaled.gains[:, -1:, None]))
 
     layout = Layout(task.blocks, task.streams, task.R is not None, task.M is not None)
-    (z, *multipliers), accurate = engine.run("step_layer", (layout, engine.form, objective), *factors, *scaled.rows)
+    (z, multipliers), accurate = engine.run("step_layer", (layout, engine.form, objective), *factors, *scaled.rows)
     shape = draws, blocks, 2 * task.A.shape[-1], task.C.shape[-1]
     change = z.new_zeros(shape).flatten(1).index_copy(1, _entries(task), z * scaled.length)
-    binding = torch.cat(multipliers, 1) > _LEAST_MULTIPLIER
+    binding = multipliers.abs() > _LEAST_MULTIPLIER
     return from_rows(change.view(shape)), binding, accurate
 
 

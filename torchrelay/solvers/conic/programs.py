@@ -55,29 +55,32 @@ def step_layer(layout: Layout, form: str, objective: str) -> CvxpyLayer:
     rows = ([errors] if objective == "sum" else [[R] for R in errors]) + [[R] for R in limits]
     linear, offset, slope = cp.Parameter((len(rows), z.size)), cp.Parameter(len(rows)), cp.Parameter(len(rows))
     bound = _cones if form == "socp" else _schur_complements
-    bounds, multipliers = bound(rows, slope * t - linear @ z - offset)
+    bounds, priced = bound(rows, slope * t - linear @ z - offset)
     constraints += bounds
     if objective == "nearest":
         constraints += bound([X], cp.hstack([t]))[0]
     problem = cp.Problem(cp.Minimize(t), constraints)
-    return CvxpyLayer(problem, [*factors, linear, offset, slope], [z, *multipliers], solver=Backend())
+    return CvxpyLayer(problem, [*factors, linear, offset, slope], [z, *priced.dual_variables], solver=Backend())
 
 
-def _cones(rows: list[list[cp.Expression]], room: cp.Expression) -> tuple[list[cp.Constraint], list[cp.Variable]]:
-    """Each row's `sum |R|^2 <= room` as a second-order cone, and the multipliers."""
-    vectors = [cp.hstack([(room[i] - 1) / 2, *(cp.vec(R, order="F") for R in row)]) for i, row in enumerate(rows)]
+def _cones(rows: list[list[cp.Expression]], room: cp.Expression) -> tuple[list[cp.Constraint], cp.Constraint]:
+    """Each row's `sum |R|^2 <= room` as a second-order cone, and the constraint whose duals are the multipliers."""
+    # cvxpylayers misreads the duals of stacked cones, so the multipliers come from this equality.
+    bound = cp.Variable(len(rows))
+    link = bound == room
+    vectors = [cp.hstack([(bound[i] - 1) / 2, *(cp.vec(R, order="F") for R in row)]) for i, row in enumerate(rows)]
     cones: list[cp.Constraint] = []
     # CVXPY needs memory for each SOC object, so cones of one size share one.
     for _, group in groupby(range(len(rows)), lambda i: vectors[i].size):
         alike = list(group)
-        cones.append(cp.SOC((room[alike] + 1) / 2, cp.vstack([vectors[i] for i in alike]).T))
-    return cones, [cone.dual_variables[0] for cone in cones]
+        cones.append(cp.SOC((bound[alike] + 1) / 2, cp.vstack([vectors[i] for i in alike]).T))
+    return [link, *cones], link
 
 
 def _schur_complements(
     rows: list[list[cp.Expression]], room: cp.Expression
-) -> tuple[list[cp.Constraint], list[cp.Variable]]:
-    """Each row's `sum |R|^2 <= room` as LMIs `[[Xi, R], [R^T, c I]] >= 0` with `c sum tr(Xi) <= room`."""
+) -> tuple[list[cp.Constraint], cp.Constraint]:
+    """Each row's `sum |R|^2 <= room` as LMIs `[[Xi, R], [R^T, c I]] >= 0` with `c sum tr(Xi) <= room`, and the last."""
     lmis, traces = [], []
     for row in rows:
         wide = [R if R.shape[0] <= R.shape[1] else R.T for R in row]
@@ -86,7 +89,7 @@ def _schur_complements(
             lmis.append(cp.bmat([[Xi, R], [R.T, _BALANCE * np.eye(R.shape[1])]]) >> 0)
         traces.append(sum(cp.trace(Xi) for Xi in bounds))
     limit = _BALANCE * cp.hstack(traces) <= room
-    return [*lmis, limit], limit.dual_variables
+    return [*lmis, limit], limit
 
 
 @lru_cache(_CACHED_SHAPES)
