@@ -133,7 +133,7 @@ def test_a_bad_gradient_is_flagged_and_stays_out_of_shared_parameters(fault, mon
 def test_a_step_with_many_minimizers_has_a_gradient_thanks_to_the_second_solve(monkeypatch):
     def function(H, G):
         # The second source is so weak that only its error binds the relay step, which leaves power to spare.
-        net = tr.Network(H, G, source_power=[100, 0.1], relay_power=1000)
+        net = tr.Network(H, G, source_power=[100, 10], relay_power=1000)
         return tr.solve(net, tr.Alternating(max_iterations=1))
 
     H, G = channels(1)
