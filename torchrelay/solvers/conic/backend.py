@@ -47,7 +47,6 @@ class Backend(SolverInterface):
         rows, starts, (self.height, _) = ctx.reduced_A.problem_data_index
         self.rows, self.b_rows = np.split(rows, [starts[-2]])
         self.starts = starts[:-1]
-        self.columns = np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
         self.cones = {name: dims_to_solver_dict(ctx.cone_dims)[name] for name in ("z", "l", "q", "s")}
 
     def solve_torch_batch(

@@ -82,5 +82,5 @@ def error_units(value: Tensor, reach: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def positive(weights: Tensor) -> Tensor:
-    """Lift zero weights, by less than the solver's tolerance, so that their square roots have a gradient."""
+    """Lift zero weights by a negligible amount, so that their square roots have a gradient."""
     return weights + 1e-10 * (weights == 0)
