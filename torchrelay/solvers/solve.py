@@ -1,7 +1,6 @@
 """`solve`: from a network in physical units to a solver's `Problem`, and from its `Result` back."""
 
 import warnings
-from dataclasses import fields, replace
 from typing import Any
 
 import torch
@@ -71,17 +70,20 @@ def solve(
     for first in range(0, max(batch.numel(), 1), size):
         draws = slice(first, first + size)
         slabs.append(_solve_slab(flat[draws], solver, objective, backward, *(x[draws] for x in flat_inputs)))
-    solution = _assemble(slabs, batch)
-    gate.watch(solution)
+    parts = _joined(slabs)
+    valid = parts["status"] != Status.INVALID_INPUT
+    gate.watch([x for name, x in parts.items() if name != "history"], parts["gradient_reliable"], valid)
+    parts["nmse"] = parts["mse"] / parts["mse"].new_tensor(network._topology.streams)
+    parts["worst_nmse"] = parts["nmse"].amax(-1)
 
-    invalid = int((solution.status == Status.INVALID_INPUT).sum())
+    invalid = int((~valid).sum())
     if invalid:
         warnings.warn(
             f"{invalid} of {batch.numel()} draws hold NaN or infinity: their status is INVALID_INPUT and their MSE NaN",
             RuntimeWarning,
             stacklevel=2,
         )
-    return solution
+    return Solution(**{name: x.reshape(batch + x.shape[1:]) for name, x in parts.items()})
 
 
 def checked_method(solver: Any, objective: Any, backward: Any) -> tuple[Solver, str]:
@@ -122,7 +124,8 @@ def _slab_size(network: Network) -> int:
 
 def _solve_slab(
     network: Network, solver: Solver, objective: str, backward: str, weights: Tensor, *init: Tensor
-) -> Solution:
+) -> dict[str, Tensor]:
+    """Return the fields of a `Solution`, but for those that follow from `mse`."""
     valid = finite_draws(network.H, network.G, *init)
     if not valid.all():
         # Selecting before any arithmetic keeps NaN out of the gradients of shared powers.
@@ -134,54 +137,40 @@ def _solve_slab(
     start = model.make_feasible(H, init[0] / scales[0], init[1] / scales[1]) if init else None
     problem = Problem(H, G, weights, network._topology, objective, start, backward)
     result = (solver if len(problem) else Naive()).design(problem)
-    return _solution(problem, result, scales)
+    return _in_physical_units(problem, result, scales)
 
 
-def _solution(problem: Problem, result: Result, scales: tuple[Tensor, Tensor, Tensor]) -> Solution:
+def _in_physical_units(problem: Problem, result: Result, scales: tuple[Tensor, Tensor, Tensor]) -> dict[str, Tensor]:
     W, mse = result.W, result.mse
     if W is None or mse is None:
         W, mse = model.receive(problem.H, problem.G, result.B, result.F, problem.topology)
     dtype, real = problem.H.dtype, problem.weights.dtype
-    B, F, W = (x.to(dtype) * scale for x, scale in zip((result.B, result.F, W), scales, strict=True))
-    mse = mse.to(real)
-    nmse = mse / mse.new_tensor(problem.topology.streams)
-    zeros = torch.zeros(len(problem), dtype=torch.int64, device=mse.device)
-    status = torch.where(finite_draws(mse), zeros if result.status is None else result.status, int(Status.FAILED))
+    parts = {name: x.to(dtype) * scale for name, x, scale in zip("BFW", (result.B, result.F, W), scales, strict=True)}
+    zeros, finite = torch.zeros(len(problem), dtype=torch.int64, device=mse.device), finite_draws(mse)
     history = problem.value(mse).unsqueeze(-1) if result.history is None else result.history
-    return Solution(
-        B,
-        F,
-        W,
-        mse,
-        nmse,
-        nmse.amax(-1),
-        status,
-        iterations=zeros if result.iterations is None else result.iterations,
-        history=history.detach().to(real),
-        gradient_reliable=status != Status.FAILED if result.gradient_reliable is None else result.gradient_reliable,
-        predicted_mse=None if result.predicted_mse is None else result.predicted_mse.to(real),
-    )
-
-
-def _with_invalid_draws(solution: Solution, valid: Tensor) -> Solution:
-    fills = {"B": 0, "F": 0, "W": 0, "status": int(Status.INVALID_INPUT), "iterations": 0, "gradient_reliable": False}
-    spread = {
-        field.name: x.new_full((len(valid), *x.shape[1:]), fills.get(field.name, torch.nan)).index_put((valid,), x)
-        for field in fields(solution)
-        if (x := getattr(solution, field.name)) is not None
+    parts |= {
+        "mse": mse.to(real),
+        "status": torch.where(finite, zeros if result.status is None else result.status, int(Status.FAILED)),
+        "iterations": zeros if result.iterations is None else result.iterations,
+        "history": history.detach().to(real),
+        "gradient_reliable": finite if result.gradient_reliable is None else finite & result.gradient_reliable,
     }
-    return Solution(**spread)
+    return parts if result.predicted_mse is None else parts | {"predicted_mse": result.predicted_mse.to(real)}
 
 
-def _assemble(slabs: list[Solution], batch: torch.Size) -> Solution:
-    steps = max(slab.history.shape[-1] for slab in slabs)
-    slabs = [replace(slab, history=extend_history(slab.history, steps)) for slab in slabs]
-    joined = {}
-    for field in fields(Solution):
-        parts = [getattr(slab, field.name) for slab in slabs]
-        if any(part is not None for part in parts):
-            # Only a slab of invalid draws, which no solver saw, can lack a prediction that the others have.
-            parts = [slab.mse if part is None else part for slab, part in zip(slabs, parts, strict=True)]
-            whole = parts[0] if len(parts) == 1 else torch.cat(parts)
-            joined[field.name] = whole.reshape(batch + whole.shape[1:])
-    return Solution(**joined)
+def _with_invalid_draws(parts: dict[str, Tensor], valid: Tensor) -> dict[str, Tensor]:
+    fills = {"B": 0, "F": 0, "W": 0, "status": int(Status.INVALID_INPUT), "iterations": 0, "gradient_reliable": False}
+    return {
+        name: x.new_full((len(valid), *x.shape[1:]), fills.get(name, torch.nan)).index_put((valid,), x)
+        for name, x in parts.items()
+    }
+
+
+def _joined(slabs: list[dict[str, Tensor]]) -> dict[str, Tensor]:
+    if len(slabs) == 1:
+        return slabs[0]
+    steps = max(slab["history"].shape[-1] for slab in slabs)
+    for slab in slabs:
+        slab["history"] = extend_history(slab["history"], steps)
+    # A slab of invalid draws saw no solver and so lacks its prediction; the slab's MSE is NaN as well.
+    return {name: torch.cat([slab.get(name, slab["mse"]) for slab in slabs]) for name in max(slabs, key=len)}

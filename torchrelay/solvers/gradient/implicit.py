@@ -8,16 +8,14 @@ from torch import Tensor
 from torchrelay import model
 from torchrelay.solvers.factors import by_sender, to_design
 from torchrelay.solvers.gradient.algebra import Dense
-from torchrelay.solvers.gradient.bounded import with_bounded_gradient
 from torchrelay.solvers.gradient.kkt import Optimum, stationary
-from torchrelay.solvers.gradient.objective import Links
 from torchrelay.solvers.gradient.packing import pack_links, problem_form, unpack_factors
 from torchrelay.solvers.gradient.search import Outcome
 from torchrelay.solvers.interface import Problem
 from torchrelay.tensors import energy
 
 
-def implicit_design(problem: Problem, outcome: Outcome) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def implicit_design(problem: Problem, outcome: Outcome) -> tuple[Tensor, ...]:
     """Return `B`, `F`, `W` and the MSE at a stationary `outcome`, differentiable in the double-precision `problem`."""
     topology, worst = problem.topology, problem.objective == "max"
     with torch.no_grad():
@@ -36,10 +34,7 @@ def implicit_design(problem: Problem, outcome: Outcome) -> tuple[Tensor, Tensor,
         tied, envelope = None, frozen
         optimum = Optimum(outcome.x, outcome.multipliers, outcome.multipliers > 0, outcome.scale)
 
-    form = problem_form(problem, Dense)
-    links, _ = pack_links(problem)
-    inputs, watched = with_bounded_gradient(*links)
-    x = watched(stationary(form, Links(*inputs), optimum))
+    x = stationary(problem_form(problem, Dense), pack_links(problem)[0], optimum)
     B, F = _WithoutGauge.apply(*to_design(problem, unpack_factors(problem, x)))
     W, mse = model.receive(problem.H, problem.G, B, F, topology)
     return B, F, W, _Shortcut.apply(mse, envelope, tied, problem.weights.detach())

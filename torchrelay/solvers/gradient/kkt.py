@@ -22,6 +22,7 @@ from torchrelay.tensors import for_draws
 
 _GOAL = 1e-4  # the relative residual at which the solve stops
 _ENOUGH = 1e-3  # and the most that counts as reliable if it runs out of rounds
+_MOST_DRIFT = 1e-2
 _ROUND = 16  # iterations between two looks at the residuals
 
 
@@ -75,7 +76,8 @@ def _pull_back(form: Form, links: Links, optimum: Optimum, v: Tensor) -> list[Te
     terms = torch.eye(tied.shape[1], dtype=x.dtype, device=x.device)
     ties = (terms - terms[multipliers.argmax(1)].unsqueeze(1)) * tied.unsqueeze(-1)
     normals = [slope(ties[:, j]) for j in range(tied.shape[1])]
-    prices = -(x * slope(multipliers)).sum(2, keepdim=True)
+    gradient = slope(multipliers)
+    prices = -(x * gradient).sum(2, keepdim=True)
     sources = torch.eye(form.shape[1], x.shape[1], dtype=x.dtype, device=x.device).unsqueeze(-1)
     binding = (x.square().sum(2, keepdim=True) > 1 - 1e-9) & (prices > 0) & (sources.sum(0) > 0)
     normals += [x * source * binding for source in sources]
@@ -113,7 +115,10 @@ def _pull_back(form: Form, links: Links, optimum: Optimum, v: Tensor) -> list[Te
     with torch.enable_grad():
         values, slope = _terms(form, Links(*inputs, links.streams), x)  # type: ignore[call-arg]
         total = (root * u.view_as(x) * slope(multipliers)).sum() + (a * values).sum()
-    factor = torch.where(residual <= _ENOUGH, -size.flatten(), torch.nan)
+    # Along the directions that the loss feels, the point may lie this far from the optimum.
+    unsolved = tangent((root * gradient).flatten(1), N, coefficients).norm(dim=1)
+    drift = unsolved * (root * u.view_as(x)).flatten(1).norm(dim=1) / right.norm(dim=1)
+    factor = torch.where((residual <= _ENOUGH) & (drift <= _MOST_DRIFT), -size.flatten(), torch.nan)
     return [gradient * for_draws(factor, gradient) for gradient in torch.autograd.grad(total, inputs)]
 
 

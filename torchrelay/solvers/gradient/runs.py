@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchrelay.solvers.factors import from_design
 from torchrelay.solvers.gradient.algebra import Dense, Lanes
-from torchrelay.solvers.gradient.bounded import with_bounded_gradient
 from torchrelay.solvers.gradient.compiled import compiled_step, worth_compiling
 from torchrelay.solvers.gradient.objective import Links
 from torchrelay.solvers.gradient.packing import pack_factors, pack_links, problem_form
@@ -53,7 +52,6 @@ def best_of_starts(problem: Problem, small: Problem, settings: Settings, restart
 def run(problem: Problem, x: Tensor, multipliers: Tensor, settings: Settings) -> Outcome:
     """Search from `x`. The value and the history come back in the units of the objective."""
     links, ceiling = pack_links(problem)
-    (*parts, x, multipliers), watched = with_bounded_gradient(*links, x, multipliers)
     fused = settings.compile and worth_compiling(problem)
     form = problem_form(problem, Lanes if fused else Dense)
     batches = -(-x.numel() * x.element_size() // _BATCH_BYTES) if x.is_cpu else 1
@@ -69,13 +67,11 @@ def run(problem: Problem, x: Tensor, multipliers: Tensor, settings: Settings) ->
                 tolerance=settings.tolerance,
                 memory=settings.memory,
             )
-            for *batch, start, shares in zip(*(y.chunk(batches) for y in (*parts, x, multipliers)), strict=True)
+            for *batch, start, shares in zip(*(y.chunk(batches) for y in (*links, x, multipliers)), strict=True)
         ]
     )
     ceiling = ceiling.detach()
-    return outcome._replace(
-        x=watched(outcome.x), value=outcome.value.detach() * ceiling, history=outcome.history * ceiling.unsqueeze(1)
-    )
+    return outcome._replace(value=outcome.value.detach() * ceiling, history=outcome.history * ceiling.unsqueeze(1))
 
 
 def _first_start(problem: Problem, small: Problem) -> tuple[Tensor, Tensor]:

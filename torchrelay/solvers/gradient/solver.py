@@ -22,7 +22,9 @@ from torchrelay.tensors import energy, finite_draws, for_draws
 # Single precision resolves a hop whose SNR, summed over all antennas and users, lies in this range.
 _SINGLE_RANGE = 1e-3, 1e5
 # The implicit gradient needs a stationary point: the search aims for the first tolerance and trusts the second.
-_POLISH_GOAL, _POLISH_ENOUGH = 1e-9, 1e-6
+# The sum has no gap between users, which is the slower part of the residual, so its goal is lower.
+_POLISH_GOALS, _STATIONARY = {"max": 1e-8, "sum": 1e-11}, 1e-6
+_POLISH_ITERATIONS = 600
 _POLISH_MEMORY = 12
 
 
@@ -87,22 +89,39 @@ class ProjectedGradient(Solver):
 
         reliable = outcome.value.isfinite()
         if implicit:
-            B, F, W, mse = implicit_design(problem.in_double(), outcome)
-            reliable = reliable & (outcome.residual < _POLISH_ENOUGH)
+            design = implicit_design(problem.in_double(), outcome)
+            reliable = reliable & (outcome.residual < _STATIONARY)
         else:
-            factors = unpack_factors(problem, outcome.x)
-            B, F = to_design(problem, factors)
-            scored = F if small is problem else to_design(small, factors)[1]
-            W, mse = model.receive(small.H, small.G, B, scored, problem.topology)
+            design = _explicit_design(problem, small, outcome)
+        if unrolled:
+            design = _implicit_where_stationary(problem, outcome, design)
+        B, F, W, mse = design
         status = torch.where(outcome.converged, int(Status.CONVERGED), int(Status.MAX_ITERATIONS))
         result = Result(B, F, status, outcome.iterations, outcome.history, reliable, W=W, mse=mse)
         return _no_worse_than_start(problem, result, keep_stationary=implicit)
 
 
+def _explicit_design(problem: Problem, small: Problem, outcome: Outcome) -> tuple[Tensor, ...]:
+    """Return `B`, `F`, `W` and the MSE. The score is the same within the spans, and cheaper."""
+    factors = unpack_factors(problem, outcome.x)
+    B, F = to_design(problem, factors)
+    scored = F if small is problem else to_design(small, factors)[1]
+    return B, F, *model.receive(small.H, small.G, B, scored, problem.topology)
+
+
+def _implicit_where_stationary(problem: Problem, outcome: Outcome, design: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """At a fixed point the iterations' derivative should be the implicit one, but their curvature pairs drown it."""
+    fixed = outcome.residual < _STATIONARY
+    if problem.H.dtype != torch.complex128 or not fixed.any():
+        return design
+    exact = implicit_design(problem[fixed], Outcome(*(x.detach() for x in outcome.take(fixed))))
+    return tuple(x.index_put((fixed,), y) for x, y in zip(design, exact, strict=True))
+
+
 def _polished(problem: Problem, rough: Outcome, settings: Settings) -> Outcome:
     """Go on from `rough` in double precision until the point is stationary."""
-    goal = min(settings.tolerance or 1, _POLISH_GOAL)
-    settings = replace(settings, tolerance=goal, memory=max(settings.memory, _POLISH_MEMORY))
+    goal = min(settings.tolerance or 1, _POLISH_GOALS[problem.objective])
+    settings = Settings(min(settings.iterations, _POLISH_ITERATIONS), goal, _POLISH_MEMORY, settings.compile)
     fine = run(problem, rough.x.double(), rough.multipliers.double().clamp_min(1e-16), settings)
     # The history stays that of the search which the user asked for.
     return fine._replace(iterations=rough.iterations, converged=rough.converged, history=rough.history)

@@ -16,7 +16,7 @@ from torchrelay.solvers.gradient.algebra import Matrix
 from torchrelay.solvers.gradient.objective import Links, evaluate
 
 _SHARPNESS = 3.0
-_MOST_SHARPNESS = 100.0
+_MOST_SHARPNESS = 50.0
 _SHARPEN = 1.5
 _MULTIPLIER_PERIOD = 6
 _MULTIPLIER_DROP = 3.0  # the most that a log multiplier falls in one update
@@ -24,7 +24,7 @@ _LONGEST_STEP = 0.5  # a precoder at full power has length 1
 _FIRST_SCALE = 1.0
 _SCALE_MEMORY = 0.7
 _PROGRESS_MEMORY = 0.7
-_SLACK = 0.03
+_SLACK = 0.03  # a rise of this share of the tolerance is accepted, or rounding could stall the search
 _HEADROOM = 1.001  # keeps the level of a user who receives nothing finite
 
 
@@ -52,6 +52,7 @@ class State(NamedTuple):
     best_x: Tensor
     best: Tensor
     residual: Tensor
+    """The least `progress + gap` so far, which the stopping test compares with the tolerance."""
     shares: Tensor
     """The users' weights in the gradient, which tend to the multipliers of the maximum."""
     iterations: Tensor
@@ -99,7 +100,7 @@ def initial_state(x: Tensor, multipliers: Tensor) -> State:
         gap=each(1),
         best_x=x.clone(),
         best=each(torch.inf),
-        residual=each(1),
+        residual=each(torch.inf),
         shares=multipliers.unsqueeze(2).clone(),
         iterations=each(-1),
         running=each(1),
@@ -147,7 +148,8 @@ def step(form: Form, links: Links, tolerance: Tensor, state: State, pairs: list[
     renewed = state.log_multipliers + tilt.clamp_min(-_MULTIPLIER_DROP)
     renewed = (renewed - _log_sum_exp(renewed)).clamp_min(math.log(eps))
     log_multipliers = torch.where(renew, renewed, state.log_multipliers)
-    lagging = renew & (state.gap > state.progress)
+    # Where the search has caught up with the multipliers and the users still differ, make the merit sharper.
+    lagging = renew & (_SHARPNESS * state.sharpness * state.gap.square() > state.progress)
     sharpness = torch.where(lagging, (_SHARPEN * state.sharpness).clamp_max(_MOST_SHARPNESS), state.sharpness)
     tilted = log_multipliers + sharpness * (level - top)
     total = _log_sum_exp(tilted)
@@ -177,7 +179,8 @@ def step(form: Form, links: Links, tolerance: Tensor, state: State, pairs: list[
     gained = torch.where(accepted & (state.iterations >= 0), state.merit - merit, 0)
     progress = _PROGRESS_MEMORY * state.progress + torch.maximum(promised, gained)
     gap = torch.where(accepted, (shares * (top - level)).sum(1, keepdim=True), state.gap)
-    settled = (progress + gap < tolerance) & (state.iterations >= _MULTIPLIER_PERIOD)
+    closer = running & (progress + gap < state.residual) & (state.iterations >= _MULTIPLIER_PERIOD)
+    residual = torch.where(closer, progress + gap, state.residual)
 
     new = State(
         x=torch.where(accepted, x, state.x),
@@ -195,10 +198,10 @@ def step(form: Form, links: Links, tolerance: Tensor, state: State, pairs: list[
         gap=gap,
         best_x=torch.where(better, x, state.best_x),
         best=torch.where(better, value, state.best),
-        residual=torch.where(running, progress + gap, state.residual),
-        shares=torch.where(running & accepted, shares, state.shares),
+        residual=residual,
+        shares=torch.where(closer & accepted, shares, state.shares),
         iterations=state.iterations + state.running,
-        running=(running & ~settled).to(x.dtype),
+        running=(running & ~(residual < tolerance)).to(x.dtype),
     )
     return new, Pair(s, y, curved / safe_sy)
 
