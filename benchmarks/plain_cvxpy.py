@@ -118,7 +118,8 @@ class _Draw:
             residual = cp.hstack([(A @ up[j]) @ B[j] for j in heard]) - target
             constraints += self.at_most(residual, t - (_energy(A) + _energy(Wk)))
         cp.Problem(cp.Minimize(t), constraints).solve(cp.CLARABEL, max_threads=1)
-        return [np.sqrt(self.source_power) * Bj.value / max(1, np.linalg.norm(Bj.value)) for Bj in B]
+        found = [np.asarray(Bj.value) for Bj in B]
+        return [np.sqrt(self.source_power / max(1, _energy(Bj))) * Bj for Bj in found]
 
     def at_most(self, R: cp.Expression, bound: cp.Expression | float) -> list[cp.Constraint]:
         """`|R|^2 <= bound`, as a cone or as a Schur complement."""
