@@ -68,13 +68,18 @@ def _leading(gram: Tensor, mask: Tensor) -> Tensor:
     angles = (index[:, None] + 1) * (index[: mask.shape[-1]] + 0.5).to(gram.dtype) * 2.4
     Q = (torch.exp(1j * angles) + 2 * _eye(mask.shape[-2], gram)[:, : mask.shape[-1]]) * mask
     for _ in range(_SWEEPS):
-        columns: list[Tensor] = []
-        for column in (gram @ Q).split(1, -1):
-            for earlier in columns:
-                column = column - earlier * (earlier.conj() * column).sum(-2, keepdim=True)
-            columns.append(normalized(column))
-        Q = torch.cat(columns, -1)
+        Q = _orthonormal(gram @ Q)
     return Q
+
+
+def _orthonormal(A: Tensor) -> Tensor:
+    """Gram-Schmidt on the columns; a zero column stays zero. The batch goes last, where it vectorizes."""
+    rest, columns = A.flatten(0, -3).permute(2, 1, 0).contiguous(), []
+    while len(rest):
+        size = (rest[0].real.square() + rest[0].imag.square()).sum(0)
+        columns.append(rest[0] * torch.where(size > 0, size, 1).rsqrt())
+        rest = rest[1:] - columns[-1] * (columns[-1].conj() * rest[1:]).sum(1, keepdim=True)
+    return torch.stack(columns).permute(2, 1, 0).reshape(A.shape).contiguous()
 
 
 def _loaded(problem: Problem, B: Tensor, U: Tensor, *, aligned: bool) -> Factors:

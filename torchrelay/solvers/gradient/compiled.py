@@ -1,5 +1,8 @@
 """`step`, fused by `torch.compile`."""
 
+import hashlib
+import inspect
+import warnings
 from collections.abc import Callable
 from functools import lru_cache
 from itertools import chain, islice
@@ -8,12 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrelay.solvers.gradient.algebra import Lanes
 from torchrelay.solvers.gradient.objective import Links
 from torchrelay.solvers.gradient.step import Form, Pair, State, step
 from torchrelay.solvers.interface import Problem
 
 MOST_STREAMS = 32
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     # Store every product, or the compiler recomputes it inside each later product that reads it.
     "unroll_reductions_threshold": 1,
     "realize_reads_threshold": 1,
@@ -22,42 +26,67 @@ _OPTIONS = {
 }
 
 
+class CompilerMissing(Exception):
+    """The step cannot be compiled on this machine."""
+
+
+def worth_compiling(problem: Problem) -> bool:
+    """Whether the matrices are small. Past this size, BLAS beats one draw to a lane."""
+    return problem.topology.nodes * max(problem.topology.streams) <= MOST_STREAMS
+
+
 def compiled_step(form: Form, links: Links, tolerance: Tensor, state: State, pairs: list[Pair]) -> tuple[State, Pair]:
     """Take a `step` with the kernel for this problem size, compiling it on first use."""
-    kernel = _kernel(form, links.Hh.shape[1:], links.G.shape[1:], state.x.dtype, state.x.device, len(pairs))
+    x = state.x
+    kernel = _kernel(
+        form, links.Hh.shape[1:], links.G.shape[1:], x.dtype, x.device, len(pairs), torch.get_num_threads()
+    )
     *new, s, y, weight = kernel(tolerance, *links, *state, *chain(*pairs))
     return State(*new), Pair(s, y, weight)
 
 
+def _flat_step(shape: tuple[int, ...], worst: bool, tolerance: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
+    rest = iter(tensors)
+    links, state = Links(*islice(rest, len(Links._fields))), State(*islice(rest, len(State._fields)))
+    pairs = [Pair(*three) for three in zip(rest, rest, rest, strict=True)]
+    new, pair = step(Form(Lanes, shape, worst), links, tolerance, state, pairs)
+    return tuple(values.contiguous() for values in (*new, *pair))
+
+
 @lru_cache(maxsize=64)
 def _kernel(form: Form, *size: Any) -> Callable[..., tuple[Tensor, ...]]:
-    # Dynamo cannot follow `@` between the algebra's classes, so the step is traced by running it.
-    @torch.compiler.allow_in_graph
-    def flat_step(tolerance: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
-        rest = iter(tensors)
-        links, state = Links(*islice(rest, len(Links._fields))), State(*islice(rest, len(State._fields)))
-        new, pair = step(form, links, tolerance, state, [Pair(*three) for three in zip(rest, rest, rest, strict=True)])
-        return tuple(values.contiguous() for values in (*new, *pair))
-
     def entry(*tensors: Tensor) -> tuple[Tensor, ...]:
-        return flat_step(*tensors)
+        return _flat_step(form.shape, form.worst, *tensors)
 
+    # Dynamo cannot follow `@` between the algebra's classes, so the step is traced by running it. Torch's disk
+    # cache cannot see into such a function, so it gets a key that changes with the code.
+    torch.compiler.allow_in_graph(_flat_step)
+    sources = [inspect.getsource(inspect.getmodule(x) or x) for x in (step, Links, Lanes, compiled_step)]
+    key = hashlib.sha256("".join(sources).encode()).hexdigest()
+    options = _OPTIONS | {"unsafe_marked_cacheable_functions": {f"{__name__}._flat_step": key}}
     # Torch compiles one code object only a few times, so each size gets its own.
     entry.__code__ = entry.__code__.replace()
-    fused = torch.compile(entry, fullgraph=True, options=_OPTIONS)
-    first_call = True
+    fused = torch.compile(entry, fullgraph=True, options=options)
+    compiled, failure = False, ""
 
     def kernel(tolerance: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
-        nonlocal first_call
-        if first_call:
+        nonlocal compiled, failure
+        if compiled:
+            return fused(tolerance, *tensors)
+        if not failure:
             for values in tensors:
                 torch._dynamo.mark_dynamic(values, 0)
-            first_call = False
-        return fused(tolerance, *tensors)
+            try:
+                with warnings.catch_warnings():
+                    # Torch's own deprecations, met while it compiles, are nothing that a user can act on.
+                    warnings.simplefilter("ignore", FutureWarning)
+                    warnings.simplefilter("ignore", DeprecationWarning)
+                    outputs = fused(tolerance, *tensors)
+            except torch._dynamo.exc.BackendCompilerFailed as error:
+                failure = str(error.inner_exception).splitlines()[0]
+            else:
+                compiled = True
+                return outputs
+        raise CompilerMissing(f"torch.compile needs a working C++ compiler, and failed with: {failure}")
 
     return kernel
-
-
-def worth_compiling(problem: Problem) -> bool:
-    """Whether the matrices are small. From this size on, BLAS beats one draw to a lane."""
-    return problem.topology.nodes * max(problem.topology.streams) <= MOST_STREAMS

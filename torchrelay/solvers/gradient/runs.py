@@ -1,32 +1,24 @@
 """Running the search on a problem: its starts, its batches, and the best outcome of each draw."""
 
-from dataclasses import dataclass
+import warnings
 
 import torch
 from torch import Tensor
 
 from torchrelay.solvers.factors import from_design
-from torchrelay.solvers.gradient.algebra import Dense, Lanes
-from torchrelay.solvers.gradient.compiled import compiled_step, worth_compiling
-from torchrelay.solvers.gradient.objective import Links
+from torchrelay.solvers.gradient.algebra import Dense, Lanes, Matrix
+from torchrelay.solvers.gradient.compiled import CompilerMissing, compiled_step, worth_compiling
 from torchrelay.solvers.gradient.packing import pack_factors, pack_links, problem_form
 from torchrelay.solvers.gradient.restarts import AUTOMATIC_RESTARTS, has_poor_optima, random_starts
-from torchrelay.solvers.gradient.search import Outcome, joined, search
+from torchrelay.solvers.gradient.search import Outcome, Settings, Step, search
 from torchrelay.solvers.gradient.step import step
 from torchrelay.solvers.interface import Problem
 from torchrelay.solvers.start import informed_factors
 from torchrelay.tensors import energy, finite_draws, for_draws
 
-# A CPU searches this many bytes of factors at a time, so that an iteration stays in its cache.
-_BATCH_BYTES = 2**20
-
-
-@dataclass(frozen=True)
-class Settings:
-    iterations: int
-    tolerance: float
-    memory: int
-    compile: bool
+# A CPU thread steps this many bytes of factors at a time, so that an iteration stays in its cache.
+_LEAST_BATCH = 32
+_BATCH_BYTES: dict[type[Matrix], int] = {Dense: 2**19, Lanes: 2**17 + 2**16}
 
 
 def best_of_starts(problem: Problem, small: Problem, settings: Settings, restarts: int | None, seed: int) -> Outcome:
@@ -52,24 +44,19 @@ def best_of_starts(problem: Problem, small: Problem, settings: Settings, restart
 def run(problem: Problem, x: Tensor, multipliers: Tensor, settings: Settings) -> Outcome:
     """Search from `x`. The value and the history come back in the units of the objective."""
     links, ceiling = pack_links(problem)
-    fused = settings.compile and worth_compiling(problem)
-    form = problem_form(problem, Lanes if fused else Dense)
-    batches = -(-x.numel() * x.element_size() // _BATCH_BYTES) if x.is_cpu else 1
-    outcome = joined(
-        [
-            search(
-                compiled_step if fused else step,
-                form,
-                Links(*batch),
-                start,
-                shares,
-                iterations=settings.iterations,
-                tolerance=settings.tolerance,
-                memory=settings.memory,
-            )
-            for *batch, start, shares in zip(*(y.chunk(batches) for y in (*links, x, multipliers)), strict=True)
-        ]
-    )
+
+    def searched(stepper: Step, algebra: type[Matrix]) -> Outcome:
+        fitting = max(_LEAST_BATCH, _BATCH_BYTES[algebra] // (x[0].numel() * x.element_size()))
+        batch_size = fitting * torch.get_num_threads() if x.is_cpu else len(x)
+        return search(stepper, problem_form(problem, algebra), links, x, multipliers, settings, batch_size)
+
+    outcome = None
+    if settings.compile and worth_compiling(problem):
+        try:
+            outcome = searched(compiled_step, Lanes)
+        except CompilerMissing as error:
+            warnings.warn(f"compile=True runs eager, which is slower: {error}", RuntimeWarning, stacklevel=1)
+    outcome = outcome or searched(step, Dense)
     ceiling = ceiling.detach()
     return outcome._replace(value=outcome.value.detach() * ceiling, history=outcome.history * ceiling.unsqueeze(1))
 

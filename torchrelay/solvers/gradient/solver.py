@@ -11,8 +11,8 @@ from torchrelay.checks import check_flag, check_integer, check_nonnegative
 from torchrelay.solvers.factors import to_design
 from torchrelay.solvers.gradient.implicit import implicit_design
 from torchrelay.solvers.gradient.packing import unpack_factors
-from torchrelay.solvers.gradient.runs import Settings, best_of_starts, run
-from torchrelay.solvers.gradient.search import Outcome
+from torchrelay.solvers.gradient.runs import best_of_starts, run
+from torchrelay.solvers.gradient.search import Outcome, Settings
 from torchrelay.solvers.gradient.spans import within_spans
 from torchrelay.solvers.interface import Problem, Result, Solver
 from torchrelay.solvers.naive import Naive
@@ -74,7 +74,7 @@ class ProjectedGradient(Solver):
         if single.all():
             return self._design(problem, settings)
         # The others run eager, so that a change of power never costs a compilation.
-        double = self._design(problem[~single].in_double(), replace(settings, compile=False))
+        double = self._design(problem[~single].in_double(), settings._replace(compile=False))
         return _interleaved(self._design(problem[single], settings), double, single) if single.any() else double
 
     def _design(self, problem: Problem, settings: Settings) -> Result:
@@ -82,7 +82,7 @@ class ProjectedGradient(Solver):
         implicit = problem.needs_gradient and not unrolled
         with torch.set_grad_enabled(unrolled):
             small = within_spans(problem)
-            settings = replace(settings, compile=settings.compile and not unrolled)
+            settings = settings._replace(compile=settings.compile and not unrolled)
             outcome = best_of_starts(problem, small, settings, self.restarts, self.seed)
             if implicit:
                 outcome = _polished(within_spans(problem.in_double()), outcome, settings)

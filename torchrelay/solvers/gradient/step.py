@@ -15,14 +15,14 @@ from torch import Tensor
 from torchrelay.solvers.gradient.algebra import Matrix
 from torchrelay.solvers.gradient.objective import Links, evaluate
 
-_SHARPNESS = 3.0
+_SHARPNESS = 2.5
 _MOST_SHARPNESS = 50.0
 _SHARPEN = 1.5
 _MULTIPLIER_PERIOD = 6
 _MULTIPLIER_DROP = 3.0  # the most that a log multiplier falls in one update
-_LONGEST_STEP = 0.5  # a precoder at full power has length 1
+_LONGEST_STEP = 0.35  # a precoder at full power has length 1
 _FIRST_SCALE = 1.0
-_SCALE_MEMORY = 0.7
+_SCALE_MEMORY = 0.5
 _PROGRESS_MEMORY = 0.7
 _SLACK = 0.03  # a rise of this share of the tolerance is accepted, or rounding could stall the search
 _HEADROOM = 1.001  # keeps the level of a user who receives nothing finite
@@ -91,7 +91,7 @@ def initial_state(x: Tensor, multipliers: Tensor) -> State:
         pressed=each(0, blocks),
         log_multipliers=multipliers.log().unsqueeze(2),
         sharpness=each(_SHARPNESS),
-        age=each(-1),
+        age=each(_MULTIPLIER_PERIOD // 2 - 1),
         length=each(1),
         scale=each(_FIRST_SCALE * blocks / 3, blocks),
         moved=each(0, blocks),
