@@ -40,15 +40,19 @@ def by_sender(x: Tensor, problem: Problem) -> Tensor:
     return x.roll(problem.topology.wanted[0], 1) if problem.topology.two_way else x
 
 
-def to_design(problem: Problem, factors: Factors) -> tuple[Tensor, Tensor]:
-    """Return `(B, F)`, with `F` at full power."""
-    B, U, M, C = factors
-    S = model.side_by_side(problem.H @ B)
-    D = _filters(S)
-    T = _blocks(_filters(model.side_by_side(by_sender(problem.G, problem).mH @ U)), problem)
-    T = model.side_by_side(T @ M + by_sender(T, problem) @ C if problem.topology.two_way else T @ M)
+def to_design(problem: Problem, factors: Factors, *, in_double: bool = False) -> tuple[Tensor, Tensor]:
+    """Return `(B, F)`, with `F` at full power. `in_double` is the precision of all but the last product."""
+    working = torch.complex128 if in_double else problem.H.dtype
+    H, G, B, U, M, C = (x.to(working) for x in (problem.H, by_sender(problem.G, problem), *factors))
+    S = model.side_by_side(H @ B)
+    D, T = _filters(S), _filters((U.mH @ G).flatten(1, 2).mH)
+    mix = _block_diagonal(M)
+    if problem.topology.two_way:
+        mix = mix + by_sender(_block_diagonal(C), problem)
+    T = T @ mix.flatten(1, 2)
     load = energy(T @ (D.mH @ S)) + ((T @ (D.mH @ D)) * T.conj()).real.sum((-2, -1))
-    return B, (T * torch.where(load > 0, load, 1).rsqrt()[..., None, None]) @ D.mH
+    T = T * torch.where(load > 0, load, 1).rsqrt()[..., None, None]
+    return factors.B, T.to(problem.H.dtype) @ D.to(problem.H.dtype).mH
 
 
 def from_design(problem: Problem, B: Tensor, F: Tensor) -> tuple[Factors, Tensor]:
@@ -58,12 +62,8 @@ def from_design(problem: Problem, B: Tensor, F: Tensor) -> tuple[Factors, Tensor
     design comes back unchanged.
     """
     topology = problem.topology
-    W, mse = (
-        x.to(dtype)
-        for x, dtype in zip(
-            model.receive(problem.H, problem.G, B, F, topology), (B.dtype, problem.weights.dtype), strict=True
-        )
-    )
+    W, mse = model.receive(problem.H, problem.G, B, F, topology)
+    W, mse = W.to(B.dtype), mse.to(problem.weights.dtype)
     S = model.side_by_side(problem.H @ B)
     Q, FS = problem.G.mH @ W, (F @ S).unsqueeze(1)
     gains = Q.mH @ FS
@@ -101,11 +101,12 @@ def _balance(slopes: Tensor, scale: Tensor) -> Tensor:
 
 def _filters(S: Tensor) -> Tensor:
     """`(S S^H + I)^-1 S`, through the smaller of the two Gram matrices, which is the better conditioned."""
+    eye = torch.eye(min(S.shape[-2:]), dtype=S.dtype, device=S.device)
     if S.shape[-2] > S.shape[-1]:
-        return _filters(S.mH).mH
-    eye = torch.eye(S.shape[-2], dtype=S.dtype, device=S.device)
-    return torch.linalg.solve_ex(S @ S.mH + eye, S).result
+        return S @ torch.linalg.inv_ex(S.mH @ S + eye).inverse
+    return torch.linalg.inv_ex(S @ S.mH + eye).inverse @ S
 
 
-def _blocks(row: Tensor, problem: Problem) -> Tensor:
-    return row.unflatten(-1, (problem.topology.nodes, -1)).movedim(-2, -3)
+def _block_diagonal(blocks: Tensor) -> Tensor:
+    """`(n, J, streams, streams)` to the block rows `(n, J, streams, J * streams)`."""
+    return torch.diag_embed(blocks.movedim(1, -1), dim1=1, dim2=3).flatten(3)

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchrelay.solvers.gradient.algebra import Lanes
 from torchrelay.solvers.gradient.objective import Links
-from torchrelay.solvers.gradient.step import Form, Pair, State, step
+from torchrelay.solvers.gradient.state import Form, Pair, State
+from torchrelay.solvers.gradient.step import step
 from torchrelay.solvers.interface import Problem
 
 MOST_STREAMS = 32
@@ -61,9 +62,9 @@ def _kernel(form: Form, *size: Any) -> Callable[..., tuple[Tensor, ...]]:
     # Dynamo cannot follow `@` between the algebra's classes, so the step is traced by running it. Torch's disk
     # cache cannot see into such a function, so it gets a key that changes with the code.
     torch.compiler.allow_in_graph(_flat_step)
-    sources = [inspect.getsource(inspect.getmodule(x) or x) for x in (step, Links, Lanes, compiled_step)]
+    sources = [inspect.getsource(inspect.getmodule(x) or x) for x in (step, State, Links, Lanes, compiled_step)]
     key = hashlib.sha256("".join(sources).encode()).hexdigest()
-    options = _OPTIONS | {"unsafe_marked_cacheable_functions": {f"{__name__}._flat_step": key}}
+    options: dict[str, Any] = _OPTIONS | {"unsafe_marked_cacheable_functions": {f"{__name__}._flat_step": key}}
     # Torch compiles one code object only a few times, so each size gets its own.
     entry.__code__ = entry.__code__.replace()
     fused = torch.compile(entry, fullgraph=True, options=options)

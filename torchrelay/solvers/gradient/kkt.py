@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchrelay.solvers.gradient.objective import Links, evaluate
-from torchrelay.solvers.gradient.step import Form
+from torchrelay.solvers.gradient.state import Form
 from torchrelay.tensors import for_draws
 
 _GOAL = 1e-4  # the relative residual at which the solve stops
@@ -113,7 +113,7 @@ def _pull_back(form: Form, links: Links, optimum: Optimum, v: Tensor) -> list[Te
 
     inputs = [values.detach().requires_grad_() for values in links[:3]]
     with torch.enable_grad():
-        values, slope = _terms(form, Links(*inputs, links.streams), x)  # type: ignore[call-arg]
+        values, slope = _terms(form, Links._make([*inputs, links.streams]), x)
         total = (root * u.view_as(x) * slope(multipliers)).sum() + (a * values).sum()
     # Along the directions that the loss feels, the point may lie this far from the optimum.
     unsolved = tangent((root * gradient).flatten(1), N, coefficients).norm(dim=1)

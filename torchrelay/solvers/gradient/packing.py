@@ -6,7 +6,7 @@ from torch import Tensor
 from torchrelay.solvers.factors import Factors, by_sender
 from torchrelay.solvers.gradient.algebra import Matrix
 from torchrelay.solvers.gradient.objective import Links
-from torchrelay.solvers.gradient.step import Form
+from torchrelay.solvers.gradient.state import Form
 from torchrelay.solvers.interface import Problem
 from torchrelay.tensors import pad_to
 

@@ -50,13 +50,21 @@ def run(problem: Problem, x: Tensor, multipliers: Tensor, settings: Settings) ->
         batch_size = fitting * torch.get_num_threads() if x.is_cpu else len(x)
         return search(stepper, problem_form(problem, algebra), links, x, multipliers, settings, batch_size)
 
-    outcome = None
-    if settings.compile and worth_compiling(problem):
-        try:
-            outcome = searched(compiled_step, Lanes)
-        except CompilerMissing as error:
-            warnings.warn(f"compile=True runs eager, which is slower: {error}", RuntimeWarning, stacklevel=1)
-    outcome = outcome or searched(step, Dense)
+    def quickest() -> Outcome:
+        if settings.compile and worth_compiling(problem):
+            try:
+                return searched(compiled_step, Lanes)
+            except CompilerMissing as error:
+                warnings.warn(f"compile=True runs eager, which is slower: {error}", RuntimeWarning, stacklevel=1)
+        return searched(step, Dense)
+
+    if torch.is_grad_enabled():
+        outcome = searched(step, Dense)
+    else:
+        # One mode for every caller: it has the least overhead, and another would be compiled anew.
+        with torch.inference_mode():
+            outcome = quickest()
+        outcome = Outcome(*(values.clone() for values in outcome))
     ceiling = ceiling.detach()
     return outcome._replace(value=outcome.value.detach() * ceiling, history=outcome.history * ceiling.unsqueeze(1))
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrelay.solvers.gradient.algebra import from_tiles, to_tiles
 from torchrelay.solvers.gradient.objective import Links
-from torchrelay.solvers.gradient.step import Form, Pair, State, initial_state
+from torchrelay.solvers.gradient.state import Form, Pair, State, initial_state
 
 Step = Callable[[Form, Links, Tensor, State, list[Pair]], tuple[State, Pair]]
 
@@ -56,8 +56,8 @@ def search(
     """Iterate from `x` until every draw has stopped. `links`, `x` and `multipliers` are batch first."""
     count, lanes = len(x), form.algebra.lanes
     limit = x.new_tensor(max(settings.tolerance, 16 * torch.finfo(x.dtype).eps) if settings.tolerance else -1.0)
-    places = torch.arange(count, device=x.device).chunk(-(-count // batch_size))
-    batches = [_first_batch(draws, links, x, multipliers, lanes, settings.memory) for draws in places]
+    groups = torch.arange(count, device=x.device).chunk(-(-count // batch_size))
+    batches = [_first_batch(draws, links, x, multipliers, lanes, settings.memory) for draws in groups]
     retired: list[list[Tensor]] = []
     trace: list[tuple[int, Tensor, Tensor]] = []
 

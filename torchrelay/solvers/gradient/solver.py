@@ -1,6 +1,6 @@
 """`ProjectedGradient`: its options, its precision, and the way from a search's outcome to a `Result`."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
@@ -9,15 +9,15 @@ from torch import Tensor
 from torchrelay import model
 from torchrelay.checks import check_flag, check_integer, check_nonnegative
 from torchrelay.solvers.factors import to_design
+from torchrelay.solvers.gradient.closing import Parts, closed
 from torchrelay.solvers.gradient.implicit import implicit_design
 from torchrelay.solvers.gradient.packing import unpack_factors
 from torchrelay.solvers.gradient.runs import best_of_starts, run
 from torchrelay.solvers.gradient.search import Outcome, Settings
 from torchrelay.solvers.gradient.spans import within_spans
 from torchrelay.solvers.interface import Problem, Result, Solver
-from torchrelay.solvers.naive import Naive
-from torchrelay.solvers.solution import Status, extend_history
-from torchrelay.tensors import energy, finite_draws, for_draws
+from torchrelay.solvers.solution import extend_history
+from torchrelay.tensors import energy
 
 # Single precision resolves a hop whose SNR, summed over all antennas and users, lies in this range.
 _SINGLE_RANGE = 1e-3, 1e5
@@ -68,21 +68,22 @@ class ProjectedGradient(Solver):
     def design(self, problem: Problem) -> Result:
         settings = Settings(self.max_iterations, self.tolerance, self.memory, self.compile)
         if problem.H.dtype == torch.complex128:
-            return self._design(problem, settings)
+            return Result(**self._design(problem, settings))
         gains = torch.stack([energy(hop.detach()).sum(-1) for hop in (problem.H, problem.G)])
         single = ((gains > _SINGLE_RANGE[0]) & (gains < _SINGLE_RANGE[1])).all(0)
         if single.all():
-            return self._design(problem, settings)
+            return Result(**self._design(problem, settings))
         # The others run eager, so that a change of power never costs a compilation.
         double = self._design(problem[~single].in_double(), settings._replace(compile=False))
-        return _interleaved(self._design(problem[single], settings), double, single) if single.any() else double
+        if not single.any():
+            return Result(**double)
+        return Result(**_interleaved(self._design(problem[single], settings), double, single))
 
-    def _design(self, problem: Problem, settings: Settings) -> Result:
+    def _design(self, problem: Problem, settings: Settings) -> Parts:
         unrolled = problem.needs_gradient and problem.backward == "unroll"
         implicit = problem.needs_gradient and not unrolled
         with torch.set_grad_enabled(unrolled):
             small = within_spans(problem)
-            settings = settings._replace(compile=settings.compile and not unrolled)
             outcome = best_of_starts(problem, small, settings, self.restarts, self.seed)
             if implicit:
                 outcome = _polished(within_spans(problem.in_double()), outcome, settings)
@@ -95,17 +96,17 @@ class ProjectedGradient(Solver):
             design = _explicit_design(problem, small, outcome)
         if unrolled:
             design = _implicit_where_stationary(problem, outcome, design)
-        B, F, W, mse = design
-        status = torch.where(outcome.converged, int(Status.CONVERGED), int(Status.MAX_ITERATIONS))
-        result = Result(B, F, status, outcome.iterations, outcome.history, reliable, W=W, mse=mse)
-        return _no_worse_than_start(problem, result, keep_stationary=implicit)
+        return closed(problem, outcome, design, reliable, keep_stationary=implicit)
 
 
 def _explicit_design(problem: Problem, small: Problem, outcome: Outcome) -> tuple[Tensor, ...]:
     """Return `B`, `F`, `W` and the MSE. The score is the same within the spans, and cheaper."""
     factors = unpack_factors(problem, outcome.x)
-    B, F = to_design(problem, factors)
-    scored = F if small is problem else to_design(small, factors)[1]
+    if small is problem:
+        B, F = to_design(problem, factors)
+        return B, F, *model.receive(problem.H, problem.G, B, F, problem.topology)
+    # The two relay matrices agree only if their filters are accurate.
+    (B, F), (_, scored) = (to_design(each, factors, in_double=True) for each in (problem, small))
     return B, F, *model.receive(small.H, small.G, B, scored, problem.topology)
 
 
@@ -127,42 +128,9 @@ def _polished(problem: Problem, rough: Outcome, settings: Settings) -> Outcome:
     return fine._replace(iterations=rough.iterations, converged=rough.converged, history=rough.history)
 
 
-def _no_worse_than_start(problem: Problem, result: Result, *, keep_stationary: bool) -> Result:
-    """Fall back on `init` where it is better, and on a safe design where the search broke down; close the history."""
-    assert result.W is not None and result.mse is not None and result.history is not None
-    assert result.status is not None and result.iterations is not None and result.gradient_reliable is not None
-    history, status, reliable = result.history, result.status, result.gradient_reliable
-    design = [result.B, result.F, result.W, result.mse]
-    value = problem.value(result.mse.detach())
-    failed = ~(finite_draws(value, history[:, -1]))
-    if problem.init is not None or failed.any():
-        naive = None if problem.init else Naive().design(problem)
-        start = problem.init or (naive.B, naive.F)  # type: ignore[union-attr]
-        fallback = [*start, *model.receive(problem.H, problem.G, *start, problem.topology)]
-        first = problem.value(fallback[3].detach())
-        replaced = failed
-        if problem.init is not None:
-            beaten = (first < value) | (result.iterations == 0)
-            # A polished design can trail an optimal `init` only by rounding, and it alone has the implicit gradient.
-            replaced = failed | (beaten & ~(reliable & keep_stationary))
-            history = torch.cat([first.unsqueeze(1), history[:, 1:]], 1).cummin(1).values
-        design = [torch.where(for_draws(replaced, x), y, x) for x, y in zip(design, fallback, strict=True)]
-        value = torch.where(replaced, first, value)
-        status, reliable = torch.where(failed, int(Status.FAILED), status), reliable & ~failed
-    # The search's own values carry its rounding; from the last iteration on, the history is the exact score.
-    history = history[:, : int(result.iterations.max()) + 1]
-    ongoing = torch.arange(history.shape[1], device=value.device) < result.iterations.unsqueeze(1)
-    last = value.unsqueeze(1).to(history.dtype)
-    history = torch.where(ongoing & ~failed.unsqueeze(1), torch.maximum(history, last), last)
-    B, F, W, mse = design
-    return Result(B, F, status, result.iterations, history, reliable, W=W, mse=mse)
-
-
-def _interleaved(chosen: Result, others: Result, choice: Tensor) -> Result:
+def _interleaved(chosen: Parts, others: Parts, choice: Tensor) -> Parts:
     """Merge the results of the draws where `choice` is true and of those where it is false."""
-    assert chosen.history is not None and others.history is not None
-    steps = max(chosen.history.shape[1], others.history.shape[1])
-    halves = [replace(half, history=extend_history(half.history, steps)) for half in (chosen, others)]  # type: ignore[arg-type]
+    steps = max(half["history"].shape[1] for half in (chosen, others))
+    halves = [half | {"history": extend_history(half["history"], steps)} for half in (chosen, others)]
     order = (~choice).argsort(stable=True).argsort()
-    names = [field.name for field in fields(Result) if getattr(chosen, field.name) is not None]
-    return Result(**{name: torch.cat([getattr(half, name) for half in halves])[order] for name in names})
+    return {name: torch.cat([half[name] for half in halves])[order] for name in chosen}

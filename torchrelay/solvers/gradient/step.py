@@ -7,104 +7,21 @@ multipliers) makes its minimum that of the true maximum.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrelay.solvers.gradient.algebra import Matrix
 from torchrelay.solvers.gradient.objective import Links, evaluate
+from torchrelay.solvers.gradient.state import FIRST_SHARPNESS, MULTIPLIER_PERIOD, Form, Pair, State
 
-_SHARPNESS = 2.5
 _MOST_SHARPNESS = 50.0
 _SHARPEN = 1.5
-_MULTIPLIER_PERIOD = 6
 _MULTIPLIER_DROP = 3.0  # the most that a log multiplier falls in one update
 _LONGEST_STEP = 0.35  # a precoder at full power has length 1
-_FIRST_SCALE = 1.0
 _SCALE_MEMORY = 0.5
 _PROGRESS_MEMORY = 0.7
 _SLACK = 0.03  # a rise of this share of the tolerance is accepted, or rounding could stall the search
 _HEADROOM = 1.001  # keeps the level of a user who receives nothing finite
-
-
-class State(NamedTuple):
-    """Real tensors `(tiles, ..., lanes)`. A block is one factor of one user; flags are 0 or 1."""
-
-    x: Tensor
-    """`(tiles, blocks, entries, lanes)`, the last accepted point. The first J blocks are the precoders."""
-    gradient: Tensor
-    merit: Tensor
-    pressed: Tensor
-    """For each block: whether it is a precoder that presses against its power limit."""
-    log_multipliers: Tensor
-    sharpness: Tensor
-    age: Tensor
-    """Iterations since the multipliers moved."""
-    length: Tensor
-    """The share of the quasi-Newton step to try next."""
-    scale: Tensor
-    """For each block: the inverse curvature, estimated from `moved` and `turned`."""
-    moved: Tensor
-    turned: Tensor
-    progress: Tensor
-    gap: Tensor
-    best_x: Tensor
-    best: Tensor
-    residual: Tensor
-    """The least `progress + gap` so far, which the stopping test compares with the tolerance."""
-    shares: Tensor
-    """The users' weights in the gradient, which tend to the multipliers of the maximum."""
-    iterations: Tensor
-    running: Tensor
-
-
-class Pair(NamedTuple):
-    """A step `s`, the change `y` of the gradient, and `1 / s.y`, or zero where the pair is to be ignored."""
-
-    s: Tensor
-    y: Tensor
-    weight: Tensor
-
-
-class Form(NamedTuple):
-    """What is the same for all draws."""
-
-    algebra: type[Matrix]
-    shape: tuple[int, ...]
-    """`(kinds, J, streams, antennas, 2)`: how `evaluate` reads `x`."""
-    worst: bool
-    """Whether the objective is the maximum rather than the sum."""
-
-
-def initial_state(x: Tensor, multipliers: Tensor) -> State:
-    """A state whose first `step` has length zero and evaluates `x`."""
-
-    def each(value: float, blocks: int = 1) -> Tensor:
-        return x.new_full((len(x), blocks, 1, x.shape[-1]), value)
-
-    blocks = x.shape[1]
-    return State(
-        x=x,
-        gradient=torch.zeros_like(x),
-        merit=each(torch.inf),
-        pressed=each(0, blocks),
-        log_multipliers=multipliers.log().unsqueeze(2),
-        sharpness=each(_SHARPNESS),
-        age=each(_MULTIPLIER_PERIOD // 2 - 1),
-        length=each(1),
-        scale=each(_FIRST_SCALE * blocks / 3, blocks),
-        moved=each(0, blocks),
-        turned=each(0, blocks),
-        progress=each(0),
-        gap=each(1),
-        best_x=x.clone(),
-        best=each(torch.inf),
-        residual=each(torch.inf),
-        shares=multipliers.unsqueeze(2).clone(),
-        iterations=each(-1),
-        running=each(1),
-    )
 
 
 def levels(form: Form, links: Links, x: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
@@ -129,6 +46,7 @@ def step(form: Form, links: Links, tolerance: Tensor, state: State, pairs: list[
     eps = torch.finfo(state.x.dtype).eps
     is_source = (torch.arange(state.x.shape[1], device=state.x.device) < form.shape[1]).view(-1, 1, 1)
 
+    # The trial point. A precoder that presses against its limit moves along it; any other is projected if it leaves.
     direction = _direction(state.gradient, state.scale, pairs)
     promised = dot(direction, state.gradient)
     length = state.length * _LONGEST_STEP * dot(direction, direction).clamp_min(_LONGEST_STEP**2).rsqrt()
@@ -144,12 +62,12 @@ def step(form: Form, links: Links, tolerance: Tensor, state: State, pairs: list[
     accepted = merit <= state.merit + 4 * eps * (1 + top.abs()) + _SLACK * tolerance.clamp_min(0)
 
     # New multipliers change the merit function, so the pair that spans the change is ignored.
-    renew = accepted & (state.age >= _MULTIPLIER_PERIOD - 1) & form.worst
+    renew = accepted & (state.age >= MULTIPLIER_PERIOD - 1) & form.worst
     renewed = state.log_multipliers + tilt.clamp_min(-_MULTIPLIER_DROP)
     renewed = (renewed - _log_sum_exp(renewed)).clamp_min(math.log(eps))
     log_multipliers = torch.where(renew, renewed, state.log_multipliers)
     # Where the search has caught up with the multipliers and the users still differ, make the merit sharper.
-    lagging = renew & (_SHARPNESS * state.sharpness * state.gap.square() > state.progress)
+    lagging = renew & (FIRST_SHARPNESS * state.sharpness * state.gap.square() > state.progress)
     sharpness = torch.where(lagging, (_SHARPEN * state.sharpness).clamp_max(_MOST_SHARPNESS), state.sharpness)
     tilted = log_multipliers + sharpness * (level - top)
     total = _log_sum_exp(tilted)
@@ -162,6 +80,7 @@ def step(form: Form, links: Links, tolerance: Tensor, state: State, pairs: list[
     finite = dot(gradient, gradient) < torch.inf
     accepted, renew = accepted & finite, renew & finite
 
+    # Each block's inverse curvature is the ratio of its recent steps to its gradient's changes, up to a common factor.
     s, y = x - state.x, torch.where(finite & ~renew, gradient - state.gradient, 0)
     s_blocks, y_blocks, sy = _block_dot(s, s), _block_dot(y, y), dot(s, y)
     ss, yy = s_blocks.sum(1, keepdim=True), y_blocks.sum(1, keepdim=True)
@@ -176,10 +95,11 @@ def step(form: Form, links: Links, tolerance: Tensor, state: State, pairs: list[
     value = terms.amax(1, keepdim=True)
     running = state.running > 0
     better = running & (value < state.best) & (merit < torch.inf)
+    best = torch.where(better, value, state.best)
     gained = torch.where(accepted & (state.iterations >= 0), state.merit - merit, 0)
     progress = _PROGRESS_MEMORY * state.progress + torch.maximum(promised, gained)
     gap = torch.where(accepted, (shares * (top - level)).sum(1, keepdim=True), state.gap)
-    closer = running & (progress + gap < state.residual) & (state.iterations >= _MULTIPLIER_PERIOD)
+    closer = running & (progress + gap < state.residual) & (state.iterations >= MULTIPLIER_PERIOD)
     residual = torch.where(closer, progress + gap, state.residual)
 
     new = State(
@@ -197,11 +117,11 @@ def step(form: Form, links: Links, tolerance: Tensor, state: State, pairs: list[
         progress=progress,
         gap=gap,
         best_x=torch.where(better, x, state.best_x),
-        best=torch.where(better, value, state.best),
+        best=best,
         residual=residual,
         shares=torch.where(closer & accepted, shares, state.shares),
         iterations=state.iterations + state.running,
-        running=(running & ~(residual < tolerance)).to(x.dtype),
+        running=(running & ~(residual < tolerance) & (best < torch.inf)).to(x.dtype),
     )
     return new, Pair(s, y, curved / safe_sy)
 

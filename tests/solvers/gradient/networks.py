@@ -1,0 +1,55 @@
+"""Seeded networks of every kind, and the model's quantities in physical units."""
+
+import torch
+
+import torchrelay as tr
+
+# pairs, source antennas, relay antennas, destination antennas, two-way, streams
+KINDS = {
+    "one_way": (2, 2, 4, 2, False, None),
+    "overloaded": (3, 2, 4, 2, False, None),
+    "uneven": (3, [1, 3, 2], 5, [2, 3, 2], False, [1, 2, 2]),
+    "large_relay": (2, 2, 7, 2, False, None),
+    "two_way": (2, 1, 4, 2, True, None),
+    "two_way_overloaded": (2, 2, 4, 3, True, None),
+    "two_way_uneven": (2, [1, 2], 6, [2, 3], True, None),
+}
+
+
+def arguments(kind, draws=3, seed=0, dtype=torch.complex128, device=None):
+    """The arguments of a `Network` whose users differ a little in power and noise."""
+    pairs, source, relay, destination, two_way, streams = KINDS[kind]
+    H, G = tr.rayleigh(
+        draws,
+        pairs=pairs,
+        source_antennas=source,
+        relay_antennas=relay,
+        destination_antennas=destination,
+        seed=seed,
+        dtype=dtype,
+        device=device,
+    )
+    ramp = torch.linspace(1, 1.5, pairs * (1 + two_way), dtype=torch.float64, device="cpu")
+    levels = {"source_power": 6 * ramp, "relay_power": 40, "relay_noise": 0.7, "destination_noise": 1.2 / ramp}
+    return {"H": H, "G": G, **levels, "two_way": two_way, "streams": streams}
+
+
+def network(kind, *args, **keywords):
+    return tr.Network(**arguments(kind, *args, **keywords))
+
+
+def loads(net, B, F):
+    """Each source's power and the relay's, over their limits."""
+    uplinks = [*net.H.unbind(-3), *(net.G.mT.unbind(-3) if net.two_way else ())]
+    B, F = B.to(torch.complex128), F.to(torch.complex128)
+    sent = [up.to(F.dtype) @ b[..., : up.shape[-1], :] for up, b in zip(uplinks, B.unbind(-3), strict=True)]
+    relay = (F @ torch.cat(sent, -1)).abs().square().sum((-2, -1)) + net.relay_noise * F.abs().square().sum((-2, -1))
+    return B.abs().square().sum((-2, -1)) / net.source_power, relay / net.relay_power
+
+
+def assert_sound(net, sol):
+    """The design is within its limits, and the reported errors are its own."""
+    slack = 1e-9 if sol.F.dtype == torch.complex128 else 1e-4
+    sources, relay = loads(net, sol.B.detach(), sol.F.detach())
+    assert (sources <= 1 + slack).all() and (relay <= 1 + slack).all()
+    torch.testing.assert_close(sol.mse, tr.mse(net, sol.B, sol.F), rtol=slack, atol=0)

@@ -1,0 +1,104 @@
+"""`RelayLayer` as a module."""
+
+import copy
+import gc
+import io
+import pickle
+
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+import torchrelay as tr
+
+
+def channels(draws=3, **keywords):
+    return tr.rayleigh(draws, pairs=2, source_antennas=1, relay_antennas=2, destination_antennas=1, **keywords)
+
+
+def learnable(**keywords):
+    return tr.RelayLayer(source_power=nn.Parameter(torch.tensor([4.0, 6.0])), relay_power=30, **keywords)
+
+
+@pytest.mark.parametrize("solver", [None, tr.Naive(), tr.Alternating(max_iterations=2)])
+def test_it_is_solve(solver, device):
+    H, G = channels(device=device)
+    levels = {
+        "source_power": 5,
+        "relay_power": 30,
+        "relay_noise": 2,
+        "destination_noise": [1, 2, 3, 4],
+        "two_way": True,
+    }
+    method = {"objective": "sum", "weights": [4, 3, 2, 1]}
+    layer = tr.RelayLayer(solver, **levels, **method).to(device)
+    expected = tr.solve(tr.Network(H, G, **levels), solver, **method)
+    layer(2 * H, G)
+    assert_close(layer(H, G).F, expected.F)
+
+
+def test_a_start_can_come_with_the_call():
+    H, G = channels()
+    naive = tr.RelayLayer(tr.Naive(), source_power=5, relay_power=30)(H, G)
+    layer = tr.RelayLayer(tr.ProjectedGradient(max_iterations=0), source_power=5, relay_power=30)
+    assert_close(layer(H, G, init=naive).mse, naive.mse)
+
+
+def test_parameters_buffers_and_copies():
+    layer, (H, G) = learnable(weights=[1, 2]), channels()
+    assert [name for name, _ in layer.named_parameters()] == ["source_power"]
+    expected = layer(H, G).mse
+    stored = io.BytesIO()
+    torch.save(layer.state_dict(), stored)
+    other = tr.RelayLayer(source_power=[1, 1], relay_power=1, weights=[1, 1])
+    other.load_state_dict(torch.load(io.BytesIO(stored.getvalue())))
+    for twin in (copy.deepcopy(layer), pickle.loads(pickle.dumps(layer))):
+        assert_close(twin(H, G).mse, expected)
+    assert_close(other(H, G).mse, expected, rtol=5e-3, atol=0)
+    assert {x.dtype for x in layer.to(torch.float32).state_dict().values()} == {torch.float32}
+    assert all(x.is_meta for x in layer.to("meta").state_dict().values())
+
+
+def test_power_gradient_matches_the_closed_form():
+    layer = tr.RelayLayer(source_power=nn.Parameter(torch.tensor(3.0)), relay_power=7)
+    layer(torch.ones(1, 1, 1), torch.ones(1, 1, 1)).worst_nmse.backward()
+    assert layer.source_power.grad.item() == pytest.approx(-7 / (4**2 * 8), rel=1e-5)
+
+
+def test_no_derivative_work_under_no_grad():
+    saved = []
+    with torch.no_grad(), torch.autograd.graph.saved_tensors_hooks(saved.append, lambda x: x):
+        sol = learnable()(*channels())
+    assert not saved and not sol.mse.requires_grad
+    assert_close(sol.mse, tr.RelayLayer(source_power=[4, 6], relay_power=30)(*channels()).mse)
+
+
+@pytest.mark.parametrize(("backward", "iterations"), [("implicit", 30), ("unroll", 1)])
+def test_training_keeps_no_tensors(backward, iterations):
+    layer = tr.RelayLayer(
+        tr.ProjectedGradient(max_iterations=iterations),
+        source_power=nn.Parameter(torch.tensor(3.0)),
+        relay_power=7,
+        backward=backward,
+    )
+    optimizer, one, counts = torch.optim.SGD(layer.parameters(), lr=0.1), torch.ones(1, 1, 1), []
+    gc.collect()
+    gc.disable()  # A cycle that only the collector frees would hold a GPU's memory meanwhile.
+    try:
+        for step in range(80):
+            optimizer.zero_grad()
+            layer(one, one).worst_nmse.backward()
+            optimizer.step()
+            if step in (5, 79):
+                counts.append(sum(type(x) is torch.Tensor for x in gc.get_objects()))
+    finally:
+        gc.enable()
+    assert counts[1] <= counts[0] and layer.source_power > 3
+
+
+def test_bad_arguments_fail_at_construction():
+    with pytest.raises(ValueError, match=r"relay_power.*-1"):
+        tr.RelayLayer(source_power=1, relay_power=-1)
+    with pytest.raises(ValueError, match=r"backward for Alternating.*implicit"):
+        tr.RelayLayer(tr.Alternating(), source_power=1, relay_power=1, backward="implicit")
