@@ -48,7 +48,10 @@ def make_figure(job: Job, rows: list[Row]) -> Figure:
     for axes, column in zip(figure.subplots(1, len(job.panels), squeeze=False)[0], job.panels, strict=True):
         for points, style in zip(lines.values(), styles, strict=True):
             _line(axes, sorted(points, key=lambda row: row[x]), x, column, style)
-        _frame(axes, [row[x] for row in rows], [row[column] for row in rows], [row[f"{column}_high"] for row in rows])
+        # The worst and the mean of one quantity share a scale.
+        alike = [name for name in job.panels if name.rpartition("_")[2] == column.rpartition("_")[2]]
+        values, highs = ([row[name + end] for name in alike for row in rows] for end in ("", "_high"))
+        _frame(axes, [row[x] for row in rows], values, highs)
         axes.set(xlabel=_AXES[x], ylabel=PLOTTABLE[column])
     figure.suptitle(_title(job, rows, None if varied[other] else other), fontsize="medium")
 
