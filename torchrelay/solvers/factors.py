@@ -40,19 +40,17 @@ def by_sender(x: Tensor, problem: Problem) -> Tensor:
     return x.roll(problem.topology.wanted[0], 1) if problem.topology.two_way else x
 
 
-def to_design(problem: Problem, factors: Factors, *, in_double: bool = False) -> tuple[Tensor, Tensor]:
-    """Return `(B, F)`, with `F` at full power. `in_double` is the precision of all but the last product."""
-    working = torch.complex128 if in_double else problem.H.dtype
-    H, G, B, U, M, C = (x.to(working) for x in (problem.H, by_sender(problem.G, problem), *factors))
+def to_design(problem: Problem, factors: Factors) -> tuple[Tensor, Tensor]:
+    """Return `(B, F)`, with `F` at full power."""
+    H, G, (B, U, M, C) = problem.H, by_sender(problem.G, problem), factors
     S = model.side_by_side(H @ B)
     D, T = _filters(S), _filters((U.mH @ G).flatten(1, 2).mH)
     mix = _block_diagonal(M)
     if problem.topology.two_way:
         mix = mix + by_sender(_block_diagonal(C), problem)
-    T = T @ mix.flatten(1, 2)
-    load = energy(T @ (D.mH @ S)) + ((T @ (D.mH @ D)) * T.conj()).real.sum((-2, -1))
-    T = T * torch.where(load > 0, load, 1).rsqrt()[..., None, None]
-    return factors.B, T.to(problem.H.dtype) @ D.to(problem.H.dtype).mH
+    F = T @ mix.flatten(1, 2) @ D.mH
+    load = energy(F @ S) + energy(F)
+    return B, F * torch.where(load > 0, load, 1).rsqrt()[..., None, None]
 
 
 def from_design(problem: Problem, B: Tensor, F: Tensor) -> tuple[Factors, Tensor]:

@@ -83,31 +83,21 @@ class ProjectedGradient(Solver):
         unrolled = problem.needs_gradient and problem.backward == "unroll"
         implicit = problem.needs_gradient and not unrolled
         with torch.set_grad_enabled(unrolled):
-            small = within_spans(problem)
+            small, lift = within_spans(problem)
             outcome = best_of_starts(problem, small, settings, self.restarts, self.seed)
             if implicit:
-                outcome = _polished(within_spans(problem.in_double()), outcome, settings)
+                outcome = _polished(within_spans(problem.in_double())[0], outcome, settings)
 
         reliable = outcome.value.isfinite()
         if implicit:
             design = implicit_design(problem.in_double(), outcome)
             reliable = reliable & (outcome.residual < _STATIONARY)
         else:
-            design = _explicit_design(problem, small, outcome)
+            B, F = to_design(small, unpack_factors(small, outcome.x))
+            design = B, lift(F), *model.receive(small.H, small.G, B, F, problem.topology)
         if unrolled:
             design = _implicit_where_stationary(problem, outcome, design)
         return closed(problem, outcome, design, reliable, keep_stationary=implicit)
-
-
-def _explicit_design(problem: Problem, small: Problem, outcome: Outcome) -> tuple[Tensor, ...]:
-    """Return `B`, `F`, `W` and the MSE. The score is the same within the spans, and cheaper."""
-    factors = unpack_factors(problem, outcome.x)
-    if small is problem:
-        B, F = to_design(problem, factors)
-        return B, F, *model.receive(problem.H, problem.G, B, F, problem.topology)
-    # The two relay matrices agree only if their filters are accurate.
-    (B, F), (_, scored) = (to_design(each, factors, in_double=True) for each in (problem, small))
-    return B, F, *model.receive(small.H, small.G, B, scored, problem.topology)
 
 
 def _implicit_where_stationary(problem: Problem, outcome: Outcome, design: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
