@@ -35,14 +35,16 @@ class Contest:
         self.bench, self.case, self.draws = bench, case, bench.draws(256 if case.two_way else 1024)
         self.single, self.double = (bench.network(case, self.draws, t) for t in (torch.complex64, torch.complex128))
         long = tr.ProjectedGradient(tolerance=1e-5, max_iterations=600, restarts=5, seed=1, compile=not bench.quick)
+        self._headline: list[tuple[Row, Callable[[], Any]]] = []
         self.best = tr.solve(self.single, long).worst_nmse.double()
 
-    def rows(self) -> Iterator[Row]:
-        yield from self._gradient()
-        yield from self._backends()
-        yield from self._adam()
-        yield from self._slsqp()
-        yield from self._cvxpy()
+    def rows(self) -> list[Row]:
+        rows = [*self._gradient(), *self._backends(), *self._adam(), *self._slsqp(), *self._cvxpy()]
+        # The headline's contenders run twice more, in turns, so that a busy spell of the machine favours none.
+        for _ in range(0 if self.bench.quick else 2):
+            for row, call in self._headline:
+                row["ms per draw"] = min(row["ms per draw"], 1e3 * self.bench.timed(call)[0] / row["draws"])
+        return rows
 
     def _row(self, contender: str, run: str, seconds: float, nmse: Tensor, iterations: float) -> Row:
         return {
@@ -60,8 +62,12 @@ class Contest:
         return float((nmse / self.best[: len(nmse)]).mean())
 
     def _solved(self, contender: str, run: str, net: tr.Network, solver: tr.Solver, **keywords: Any) -> Row:
-        seconds, sol = self.bench.timed(partial(tr.solve, net, solver, **keywords))
-        return self._row(contender, run, seconds, sol.worst_nmse, sol.iterations.double().mean())
+        call = partial(tr.solve, net, solver, **keywords)
+        seconds, sol = self.bench.timed(call)
+        row = self._row(contender, run, seconds, sol.worst_nmse, sol.iterations.double().mean())
+        if net is self.single and run in (("to 1%",) if net.two_way else ("to 1%", "default")):
+            self._headline.append((row, call))
+        return row
 
     def _gradient(self) -> Iterator[Row]:
         variants = {"plain": {"memory": 0}, "eager": {}} | ({} if self.bench.quick else {"compiled": {"compile": True}})
@@ -105,15 +111,17 @@ class Contest:
     def _ladder(
         self, name: str, design: Callable[[int], tuple[Tensor, Tensor]], steps: int, most: int
     ) -> Iterator[Row]:
-        """Raise a peer's steps by a fifth at a time until it is within 1%, or has had `most`."""
+        """Raise a peer's steps by a tenth at a time until it is within 1% or has had `most`; 0 is a single run."""
         while True:
             seconds, (B, F) = self.bench.once(partial(design, steps))
             nmse = self._judged(B, F)
             done = self._ratio(nmse) <= GOAL or steps >= most or self.bench.quick
-            yield self._row(name, "to 1%" if done else "part", seconds, nmse, steps)
+            row = self._row(name, "to 1%" if done and most else "part", seconds, nmse, steps)
+            yield row
             if done:
+                self._headline += [(row, partial(design, steps))] if most else []
                 return
-            steps = min(most, round(1.2 * steps))
+            steps = min(most, round(1.1 * steps))
 
     def _adam(self) -> Iterator[Row]:
         def design(draws: int, rate: float, sharpness: float, steps: int) -> tuple[Tensor, Tensor]:
@@ -126,11 +134,9 @@ class Contest:
 
         # Rate, sharpness and the number of steps are tuned on the first draws, free of charge.
         tuning = min(itertools.product((0.005, 0.01, 0.02, 0.04), (20, 50, 120)), key=partial(ratio, steps=400))
-        steps = next((n for n in (150, 200, 260, 340, 440, 570, 740, 960) if ratio(tuning, n) <= GOAL), 1200)
+        steps = next((n for n in (200, 240, 280, 320, 360, 410, 470, 600, 800, 1000) if ratio(tuning, n) <= GOAL), 1200)
         for part in (steps // 16, steps // 4):
-            yield from (
-                row | {"run": "part"} for row in self._ladder("Adam", partial(design, self.draws, *tuning), part, 0)
-            )
+            yield from self._ladder("Adam", partial(design, self.draws, *tuning), 1 if self.bench.quick else part, 0)
         yield from self._ladder("Adam", partial(design, self.draws, *tuning), 2 if self.bench.quick else steps, 1200)
 
     def _slsqp(self) -> Iterator[Row]:
@@ -141,7 +147,7 @@ class Contest:
                 [slsqp(*draw, two_way=self.case.two_way, steps=steps) for draw in zip(*arrays, strict=True)]
             )
 
-        yield from self._ladder("SLSQP", design, 40 if self.case.two_way else 14, 200)
+        yield from self._ladder("SLSQP", design, 48 if self.case.two_way else 19, 200)
 
     def _cvxpy(self) -> Iterator[Row]:
         """Table 1 to its own stop, and single iterations of it beside those of `Alternating`, from the same start."""

@@ -79,7 +79,7 @@ class Curve:
         solve(network[:0], Naive(), **self.keywords)
         if isinstance(self.solver, ConicSolver):
             weights, objective = torch.ones_like(network.source_power), self.keywords["objective"]
-            self.solver._checked_size(Problem(*unit_channels(network), weights, network._topology, objective, None, ""))
+            self.solver.checked_size(Problem(*unit_channels(network), weights, network._topology, objective, None, ""))
         if config.ber.symbols:
             check_detection(config.ber.modulation, config.ber.detector, max(network.streams))
         self._check_snr("first", network.H, "source_power_db", "relay_noise_db")

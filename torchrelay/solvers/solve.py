@@ -17,8 +17,9 @@ from torchrelay.solvers.naive import Naive
 from torchrelay.solvers.solution import Solution, Status, extend_history
 from torchrelay.tensors import as_real, broadcast_batches, finite_draws
 
-# A solver gets the batch in slabs of about this many matrix entries, which bounds the working memory.
-_SLAB_ENTRIES = {"cpu": 2**22, "accelerator": 2**25}
+# A solver gets the batch in slabs of about this many matrix entries. That bounds the working memory, and on a CPU,
+# where the figure is for each thread, it keeps the work near the cache.
+_SLAB_ENTRIES = {"cpu": 2**19, "accelerator": 2**25}
 
 
 def solve(
@@ -119,7 +120,8 @@ def _init(network: Network, init: Any) -> list[Tensor]:
 def _slab_size(network: Network) -> int:
     topology, relay = network._topology, network.H.shape[-2]
     side = topology.nodes * max(topology.tx_antennas + topology.rx_antennas)
-    return max(1, _SLAB_ENTRIES["cpu" if network.H.is_cpu else "accelerator"] // (2 * side * (side + relay)))
+    entries = _SLAB_ENTRIES["cpu"] * torch.get_num_threads() if network.H.is_cpu else _SLAB_ENTRIES["accelerator"]
+    return max(1, entries // (2 * side * (side + min(side, relay))))
 
 
 def _solve_slab(

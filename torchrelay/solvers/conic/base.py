@@ -49,7 +49,7 @@ class ConicSolver(Solver):
         object.__setattr__(self, "solver_args", dict(given) or None)
 
     def design(self, problem: Problem) -> Result:
-        size = max(1, _GROUP_SIZE // self._checked_size(problem))
+        size = max(1, _GROUP_SIZE // self.checked_size(problem))
         engine, problem = Engine(self._form(), self.solver_args or {}, self.threads), problem.in_double()
         # Dividing by the largest weight makes the tolerance independent of the weights' scale.
         scale = problem.weights.detach().amax(-1, keepdim=True)
@@ -60,7 +60,8 @@ class ConicSolver(Solver):
         parts["W"], parts["mse"] = model.receive(problem.H, problem.G, parts["B"], parts["F"], problem.topology)
         return Result(**parts)
 
-    def _checked_size(self, problem: Problem) -> int:
+    def checked_size(self, problem: Problem) -> int:
+        """Refuse a problem past the limits, or return its size."""
         size, topology = self._size(problem), problem.topology
         if size > MAX_SIZE or topology.nodes > MAX_SENDERS:
             raise ValueError(

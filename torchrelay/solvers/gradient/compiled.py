@@ -4,9 +4,11 @@ import hashlib
 import inspect
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import lru_cache
 from itertools import chain, islice
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from torch import Tensor
@@ -78,7 +80,7 @@ def _kernel(form: Form, *size: Any) -> Callable[..., tuple[Tensor, ...]]:
             for values in tensors:
                 torch._dynamo.mark_dynamic(values, 0)
             try:
-                with warnings.catch_warnings():
+                with warnings.catch_warnings(), _in_pieces():
                     # Torch's own deprecations, met while it compiles, are nothing that a user can act on.
                     warnings.simplefilter("ignore", FutureWarning)
                     warnings.simplefilter("ignore", DeprecationWarning)
@@ -91,3 +93,10 @@ def _kernel(form: Form, *size: Any) -> Callable[..., tuple[Tensor, ...]]:
         raise CompilerMissing(f"torch.compile needs a working C++ compiler, and failed with: {failure}")
 
     return kernel
+
+
+def _in_pieces() -> AbstractContextManager[Any]:
+    """Have the step written as several C++ functions. In one, GCC stops inlining, and no buffer is reused."""
+    from torch._inductor.codegen.cpp import CppScheduling
+
+    return patch.object(CppScheduling, "MAX_FUSED_KERNEL_ARGS_NUM", 50, create=True)

@@ -49,7 +49,7 @@ class ProjectedGradient(Solver):
 
     max_iterations: int = 2000
     tolerance: float = 2e-3
-    memory: int = 5
+    memory: int = 4
     restarts: int | None = None
     seed: int = 0
     compile: bool = False

@@ -1,7 +1,7 @@
 """One iteration of the search, for every draw at once and without a branch on any of them.
 
 The merit function is `logsumexp(log(multiplier_j) + sharpness * level_j) / sharpness`, where `level_j` rises with
-user j's weighted MSE. Moving the multipliers to the softmax weights every few iterations (the exponential method of
+user j's weighted MSE. Moving the multipliers towards the softmax weights every few iterations (the exponential method of
 multipliers) makes its minimum that of the true maximum.
 """
 
@@ -16,6 +16,7 @@ from torchrelay.solvers.gradient.state import FIRST_SHARPNESS, MULTIPLIER_PERIOD
 
 _MOST_SHARPNESS = 50.0
 _SHARPEN = 1.5
+_DAMPING = 0.8  # the full update overshoots, as the search has not yet settled
 _MULTIPLIER_DROP = 3.0  # the most that a log multiplier falls in one update
 _LONGEST_STEP = 0.35  # a precoder at full power has length 1
 _SCALE_MEMORY = 0.5
@@ -63,7 +64,7 @@ def step(form: Form, links: Links, tolerance: Tensor, state: State, pairs: list[
 
     # New multipliers change the merit function, so the pair that spans the change is ignored.
     renew = accepted & (state.age >= MULTIPLIER_PERIOD - 1) & form.worst
-    renewed = state.log_multipliers + tilt.clamp_min(-_MULTIPLIER_DROP)
+    renewed = state.log_multipliers + (_DAMPING * tilt).clamp_min(-_MULTIPLIER_DROP)
     renewed = (renewed - _log_sum_exp(renewed)).clamp_min(math.log(eps))
     log_multipliers = torch.where(renew, renewed, state.log_multipliers)
     # Where the search has caught up with the multipliers and the users still differ, make the merit sharper.
