@@ -17,7 +17,7 @@ def has_poor_optima(problem: Problem) -> Tensor:
     """`(n,)`: whether a draw is of a kind in which one start often ends more than 1% above the best of many.
 
     Local optima differ in which streams a user gives up and in which directions it keeps. The first choice is hard
-    when users are uneven or must share the relay's dimensions in two-way, the second when they have spare antennas.
+    when users are uneven or outnumber the relay's antennas in streams, the second when they have spare antennas.
     """
     topology = problem.topology
     spare = any(
@@ -26,7 +26,8 @@ def has_poor_optima(problem: Problem) -> Tensor:
     )
     demands = problem.weights * problem.weights.new_tensor(topology.streams)
     uneven = _spread(energy(problem.H), _UNEVEN_GAINS) | _spread(energy(problem.G), _UNEVEN_GAINS)
-    return uneven | _spread(demands, _UNEVEN_DEMANDS) | (needs_alignment(problem) or (spare and topology.nodes > 1))
+    crowded = topology.nodes > 1 and (spare or problem.H.shape[-2] < sum(topology.streams))
+    return uneven | _spread(demands, _UNEVEN_DEMANDS) | crowded
 
 
 def random_starts(problem: Problem, count: int, seed: int) -> list[Factors]:

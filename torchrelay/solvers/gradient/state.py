@@ -38,7 +38,7 @@ class State(NamedTuple):
     best_x: Tensor
     best: Tensor
     residual: Tensor
-    """The least `progress + gap` so far, which the stopping test compares with the tolerance."""
+    """The least estimate so far of what is left to gain, which the stopping test compares with the tolerance."""
     shares: Tensor
     """The users' weights in the gradient, which tend to the multipliers of the maximum."""
     iterations: Tensor

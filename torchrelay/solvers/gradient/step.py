@@ -1,8 +1,8 @@
 """One iteration of the search, for every draw at once and without a branch on any of them.
 
 The merit function is `logsumexp(log(multiplier_j) + sharpness * level_j) / sharpness`, where `level_j` rises with
-user j's weighted MSE. Moving the multipliers towards the softmax weights every few iterations (the exponential method of
-multipliers) makes its minimum that of the true maximum.
+user j's weighted MSE. Moving the multipliers towards the softmax weights every few iterations (the exponential
+method of multipliers) makes its minimum that of the true maximum.
 """
 
 import math
@@ -21,6 +21,7 @@ _MULTIPLIER_DROP = 3.0  # the most that a log multiplier falls in one update
 _LONGEST_STEP = 0.35  # a precoder at full power has length 1
 _SCALE_MEMORY = 0.5
 _PROGRESS_MEMORY = 0.7
+_QUICK_SEARCH = 50
 _SLACK = 0.03  # a rise of this share of the tolerance is accepted, or rounding could stall the search
 _HEADROOM = 1.001  # keeps the level of a user who receives nothing finite
 
@@ -100,8 +101,10 @@ def step(form: Form, links: Links, tolerance: Tensor, state: State, pairs: list[
     gained = torch.where(accepted & (state.iterations >= 0), state.merit - merit, 0)
     progress = _PROGRESS_MEMORY * state.progress + torch.maximum(promised, gained)
     gap = torch.where(accepted, (shares * (top - level)).sum(1, keepdim=True), state.gap)
-    closer = running & (progress + gap < state.residual) & (state.iterations >= MULTIPLIER_PERIOD)
-    residual = torch.where(closer, progress + gap, state.residual)
+    # A search that has been slow so far has more left to gain at the same rate of progress.
+    remaining = progress * (state.iterations / _QUICK_SEARCH).clamp_min(1) + gap
+    closer = running & (remaining < state.residual) & (state.iterations >= MULTIPLIER_PERIOD)
+    residual = torch.where(closer, remaining, state.residual)
 
     new = State(
         x=torch.where(accepted, x, state.x),
