@@ -41,7 +41,7 @@ class Contest:
     def rows(self) -> list[Row]:
         rows = [*self._gradient(), *self._backends(), *self._adam(), *self._slsqp(), *self._cvxpy()]
         # The headline's contenders run twice more, in turns, so that a busy spell of the machine favours none.
-        for _ in range(0 if self.bench.quick else 2):
+        for _ in range(0 if self.bench.quick or self.case.two_way else 2):
             for row, call in self._headline:
                 row["ms per draw"] = min(row["ms per draw"], 1e3 * self.bench.timed(call)[0] / row["draws"])
         return rows
@@ -65,7 +65,7 @@ class Contest:
         call = partial(tr.solve, net, solver, **keywords)
         seconds, sol = self.bench.timed(call)
         row = self._row(contender, run, seconds, sol.worst_nmse, sol.iterations.double().mean())
-        if net is self.single and run in (("to 1%",) if net.two_way else ("to 1%", "default")):
+        if net is self.single and run != "part":
             self._headline.append((row, call))
         return row
 
@@ -157,7 +157,7 @@ class Contest:
 
         def plain(name: str, run: str, form: str, draws: int, informed: bool, most: int, tolerance: float) -> Row:
             options = {"source_power": power, "relay_power": RELAY_POWER, "two_way": net.two_way, "form": form}
-            seconds, results = self.bench.once(
+            seconds, results = self.bench.timed(
                 lambda: [
                     table1(
                         H[i],

@@ -27,7 +27,7 @@ def growth(bench: Bench) -> Iterator[Row]:
 
 
 def threads(bench: Bench) -> Iterator[Row]:
-    net, before = bench.network(Case(""), bench.draws(8192)), torch.get_num_threads()
+    net, before = bench.network(Case(""), bench.draws(12_000)), torch.get_num_threads()
     for count in (1, 2):
         torch.set_num_threads(count)
         for compiled in (False,) if bench.quick else (False, True):
@@ -40,7 +40,7 @@ def _measured(bench: Bench, net: tr.Network, compiled: bool) -> Row:
     call = partial(tr.solve, net, tr.ProjectedGradient(compile=compiled))
     seconds, megabytes, sol = bench.peak(call)
     output = sum(x.numel() * x.element_size() for x in vars(sol).values() if x is not None) / 1e6
-    if seconds < 3:
+    if seconds < 10:
         seconds = min(seconds, bench.timed(call)[0])
     return {
         "path": "compiled" if compiled else "eager",

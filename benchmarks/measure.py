@@ -48,11 +48,14 @@ class Bench:
 
     def once(self, call: Callable[[], Any]) -> tuple[float, Any]:
         """Seconds and result of one call, waiting for the device on both sides."""
+        gc.freeze()  # Or a contender that makes many objects pays for collecting among the compiler's.
         self._wait()
         start = time.perf_counter()
         result = call()
         self._wait()
-        return time.perf_counter() - start, result
+        seconds = time.perf_counter() - start
+        gc.unfreeze()
+        return seconds, result
 
     def timed(self, call: Callable[[], Any]) -> tuple[float, Any]:
         """The least time of as many calls as begin within a second, 9 at most, and the result."""

@@ -67,9 +67,10 @@ def _kernel(form: Form, *size: Any) -> Callable[..., tuple[Tensor, ...]]:
     sources = [inspect.getsource(inspect.getmodule(x) or x) for x in (step, State, Links, Lanes, compiled_step)]
     key = hashlib.sha256("".join(sources).encode()).hexdigest()
     options: dict[str, Any] = _OPTIONS | {"unsafe_marked_cacheable_functions": {f"{__name__}._flat_step": key}}
-    # Torch compiles one code object only a few times, so each size gets its own.
+    # Torch compiles one code object only a few times, so each size gets its own. Without `dynamic=False`, a second
+    # size would still be taken as a hint to leave all sizes open, which makes the kernel three times as slow.
     entry.__code__ = entry.__code__.replace()
-    fused = torch.compile(entry, fullgraph=True, options=options)
+    fused = torch.compile(entry, fullgraph=True, dynamic=False, options=options)
     compiled, failure = False, ""
 
     def kernel(tolerance: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
