@@ -74,6 +74,7 @@ def test_no_derivative_work_under_no_grad():
     assert_close(sol.mse, tr.RelayLayer(source_power=[4, 6], relay_power=30)(*channels()).mse)
 
 
+@pytest.mark.filterwarnings("error:.*no reliable gradient")
 @pytest.mark.parametrize(("backward", "iterations"), [("implicit", 30), ("unroll", 1)])
 def test_training_keeps_no_tensors(backward, iterations):
     layer = tr.RelayLayer(

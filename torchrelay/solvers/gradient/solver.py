@@ -113,7 +113,12 @@ def _polished(problem: Problem, rough: Outcome, settings: Settings) -> Outcome:
     """Go on from `rough` in double precision until the point is stationary."""
     goal = min(settings.tolerance or 1, _POLISH_GOALS[problem.objective])
     settings = Settings(min(settings.iterations, _POLISH_ITERATIONS), goal, _POLISH_MEMORY, settings.compile)
-    fine = run(problem, rough.x.double(), rough.multipliers.double().clamp_min(1e-16), settings)
+    # Single precision leaves a source that is on its limit just inside it.
+    x = rough.x.to(torch.float64, copy=True)
+    B = x[:, : problem.topology.nodes]
+    lengths = B.norm(dim=2, keepdim=True)
+    B /= torch.where(lengths > 1 - 8 * torch.finfo(rough.x.dtype).eps, lengths, 1)
+    fine = run(problem, x, rough.multipliers.double().clamp_min(1e-16), settings)
     # The history stays that of the search which the user asked for.
     return fine._replace(iterations=rough.iterations, converged=rough.converged, history=rough.history)
 
