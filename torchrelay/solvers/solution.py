@@ -78,6 +78,12 @@ class Solution:
         return Solution(*selected)
 
 
-def extend_history(history: Tensor, length: int) -> Tensor:
-    """Repeat the last column of `(n, steps)` until there are `length`."""
+def joined(groups: list[dict[str, Tensor]]) -> dict[str, Tensor]:
+    """Join the same fields of several groups of draws. A shorter `history` repeats its last column."""
+    steps = max(group["history"].shape[1] for group in groups)
+    groups = [group | {"history": _extended(group["history"], steps)} for group in groups]
+    return {name: torch.cat([group[name] for group in groups]) for name in groups[0]}
+
+
+def _extended(history: Tensor, length: int) -> Tensor:
     return torch.cat([history, history[:, -1:].expand(-1, length - history.shape[-1])], -1)

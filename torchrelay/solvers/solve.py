@@ -14,7 +14,7 @@ from torchrelay.solvers.gate import Gate
 from torchrelay.solvers.gradient.solver import ProjectedGradient
 from torchrelay.solvers.interface import Problem, Result, Solver
 from torchrelay.solvers.naive import Naive
-from torchrelay.solvers.solution import Solution, Status, extend_history
+from torchrelay.solvers.solution import Solution, Status, joined
 from torchrelay.tensors import as_real, broadcast_batches, finite_draws
 
 # A solver gets the batch in slabs of about this many matrix entries. That bounds the working memory, and on a CPU,
@@ -71,7 +71,7 @@ def solve(
     for first in range(0, max(batch.numel(), 1), size):
         draws = slice(first, first + size)
         slabs.append(_solve_slab(flat[draws], solver, objective, backward, *(x[draws] for x in flat_inputs)))
-    parts = _joined(slabs)
+    parts = _joined_slabs(slabs)
     valid = parts["status"] != Status.INVALID_INPUT
     gate.watch([x for name, x in parts.items() if name != "history"], parts["gradient_reliable"], valid)
     parts["nmse"] = parts["mse"] / parts["mse"].new_tensor(network._topology.streams)
@@ -168,11 +168,9 @@ def _with_invalid_draws(parts: dict[str, Tensor], valid: Tensor) -> dict[str, Te
     }
 
 
-def _joined(slabs: list[dict[str, Tensor]]) -> dict[str, Tensor]:
+def _joined_slabs(slabs: list[dict[str, Tensor]]) -> dict[str, Tensor]:
     if len(slabs) == 1:
         return slabs[0]
-    steps = max(slab["history"].shape[-1] for slab in slabs)
-    for slab in slabs:
-        slab["history"] = extend_history(slab["history"], steps)
     # A slab of invalid draws saw no solver and so lacks its prediction; the slab's MSE is NaN as well.
-    return {name: torch.cat([slab.get(name, slab["mse"]) for slab in slabs]) for name in max(slabs, key=len)}
+    names = max(slabs, key=len)
+    return joined([{name: slab.get(name, slab["mse"]) for name in names} for slab in slabs])

@@ -7,15 +7,12 @@ from enum import Enum
 from numbers import Real
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from torchrelay import model
 from torchrelay.checks import check_integer, check_nonnegative
 from torchrelay.solvers.conic.engine import Engine
 from torchrelay.solvers.conic.subspaces import relay_spans
 from torchrelay.solvers.interface import Problem, Result, Solver
-from torchrelay.solvers.solution import extend_history
+from torchrelay.solvers.solution import joined
 
 MAX_SENDERS = 32
 MAX_SIZE = 50_000_000
@@ -54,7 +51,8 @@ class ConicSolver(Solver):
         # Dividing by the largest weight makes the tolerance independent of the weights' scale.
         scale = problem.weights.detach().amax(-1, keepdim=True)
         problem = replace(problem, weights=problem.weights / scale)
-        parts = _joined([self._design(problem[i : i + size], engine) for i in range(0, len(problem), size)])
+        results = [self._design(problem[i : i + size], engine) for i in range(0, len(problem), size)]
+        parts = joined([{name: x for name, x in vars(result).items() if x is not None} for result in results])
         parts["history"] *= scale
         parts["gradient_reliable"] &= relay_spans(problem)[2]
         parts["W"], parts["mse"] = model.receive(problem.H, problem.G, parts["B"], parts["F"], problem.topology)
@@ -93,11 +91,3 @@ def relay_shape(problem: Problem) -> tuple[int, int]:
     """The size of `F` between the span of the uplinks and that of the downlinks."""
     relay, topology = problem.H.shape[-2], problem.topology
     return min(relay, sum(topology.rx_antennas)), min(relay, sum(topology.tx_antennas))
-
-
-def _joined(results: list[Result]) -> dict[str, Tensor]:
-    """The fields that `results` have set, joined along the draws."""
-    parts = {name: [getattr(r, name) for r in results] for name, x in vars(results[0]).items() if x is not None}
-    steps = max(history.shape[1] for history in parts["history"])
-    parts["history"] = [extend_history(history, steps) for history in parts["history"]]
-    return {name: torch.cat(values) for name, values in parts.items()}

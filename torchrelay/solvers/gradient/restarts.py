@@ -1,4 +1,4 @@
-"""Which draws get random starts besides the first, and choosing the best outcome."""
+"""Which draws get random starts besides the first, and those starts."""
 
 import torch
 from torch import Tensor

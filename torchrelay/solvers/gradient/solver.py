@@ -16,7 +16,7 @@ from torchrelay.solvers.gradient.runs import best_of_starts, run
 from torchrelay.solvers.gradient.search import Outcome, Settings
 from torchrelay.solvers.gradient.spans import within_spans
 from torchrelay.solvers.interface import Problem, Result, Solver
-from torchrelay.solvers.solution import extend_history
+from torchrelay.solvers.solution import joined
 from torchrelay.tensors import energy
 
 # Single precision resolves a hop whose SNR, summed over all antennas and users, lies in this range.
@@ -125,7 +125,5 @@ def _polished(problem: Problem, rough: Outcome, settings: Settings) -> Outcome:
 
 def _interleaved(chosen: Parts, others: Parts, choice: Tensor) -> Parts:
     """Merge the results of the draws where `choice` is true and of those where it is false."""
-    steps = max(half["history"].shape[1] for half in (chosen, others))
-    halves = [half | {"history": extend_history(half["history"], steps)} for half in (chosen, others)]
     order = (~choice).argsort(stable=True).argsort()
-    return {name: torch.cat([half[name] for half in halves])[order] for name in chosen}
+    return {name: x[order] for name, x in joined([chosen, others]).items()}
