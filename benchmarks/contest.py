@@ -15,8 +15,8 @@ from benchmarks.adam import adam
 from benchmarks.measure import RELAY_POWER, Bench, Case, Row
 from benchmarks.plain_cvxpy import table1
 from benchmarks.slsqp import slsqp
-from torchrelay import model
-from torchrelay.solvers.start import informed_start
+from torchrelay.model.unit_form import unit_channels
+from torchrelay.solvers.starts import informed_start
 
 GOAL = 1.01
 _BACKENDS = {
@@ -100,7 +100,7 @@ class Contest:
 
     def _unit(self, net: tr.Network) -> tr.Problem:
         weights = torch.ones_like(net.source_power)
-        return tr.Problem(*model.unit_channels(net), weights, net._topology, "max", None, "unroll")
+        return tr.Problem(*unit_channels(net), weights, net.topology, "max", None, "unroll")
 
     def _judged(self, B: Tensor, F: Tensor) -> Tensor:
         """The worst NMSE of a peer's unit-form design, once it is within the limits."""

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from torchrelay.modulation import BITS_PER_SYMBOL, Constellation, digits
+from torchrelay.scoring.qam import BITS_PER_SYMBOL, Constellation, digits
 
 
 @pytest.fixture

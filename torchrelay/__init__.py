@@ -4,26 +4,26 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchrelay.channels import kronecker as kronecker
-    from torchrelay.channels import rayleigh as rayleigh
-    from torchrelay.channels import rician as rician
+    from torchrelay.channels.fading import kronecker as kronecker
+    from torchrelay.channels.fading import rayleigh as rayleigh
+    from torchrelay.channels.fading import rician as rician
     from torchrelay.files.load import load_channels as load_channels
     from torchrelay.layer import RelayLayer as RelayLayer
-    from torchrelay.link import ber as ber
-    from torchrelay.metrics import mse as mse
-    from torchrelay.network import Network as Network
+    from torchrelay.model.network import Network as Network
+    from torchrelay.model.problem import Problem as Problem
+    from torchrelay.model.solution import Solution as Solution
+    from torchrelay.model.status import Status as Status
+    from torchrelay.scoring.ber import ber as ber
+    from torchrelay.scoring.mse import mse as mse
+    from torchrelay.solvers.base import Result as Result
+    from torchrelay.solvers.base import Solver as Solver
     from torchrelay.solvers.conic.alternating import Alternating as Alternating
-    from torchrelay.solvers.conic.simplified import Simplified as Simplified
+    from torchrelay.solvers.conic.simplified.solver import Simplified as Simplified
     from torchrelay.solvers.gradient.solver import ProjectedGradient as ProjectedGradient
-    from torchrelay.solvers.interface import Problem as Problem
-    from torchrelay.solvers.interface import Result as Result
-    from torchrelay.solvers.interface import Solver as Solver
     from torchrelay.solvers.naive import Naive as Naive
-    from torchrelay.solvers.solution import Solution as Solution
-    from torchrelay.solvers.solution import Status as Status
     from torchrelay.solvers.solve import solve as solve
-    from torchrelay.units import from_db as from_db
-    from torchrelay.units import to_db as to_db
+    from torchrelay.utils.decibels import from_db as from_db
+    from torchrelay.utils.decibels import to_db as to_db
 
 __version__ = "0.1.0"
 
@@ -31,24 +31,24 @@ __version__ = "0.1.0"
 _HOMES = {
     "Alternating": "solvers.conic.alternating",
     "Naive": "solvers.naive",
-    "Network": "network",
-    "Problem": "solvers.interface",
+    "Network": "model.network",
+    "Problem": "model.problem",
     "ProjectedGradient": "solvers.gradient.solver",
     "RelayLayer": "layer",
-    "Result": "solvers.interface",
-    "Simplified": "solvers.conic.simplified",
-    "Solution": "solvers.solution",
-    "Solver": "solvers.interface",
-    "Status": "solvers.solution",
-    "ber": "link",
-    "from_db": "units",
-    "kronecker": "channels",
+    "Result": "solvers.base",
+    "Simplified": "solvers.conic.simplified.solver",
+    "Solution": "model.solution",
+    "Solver": "solvers.base",
+    "Status": "model.status",
+    "ber": "scoring.ber",
+    "from_db": "utils.decibels",
+    "kronecker": "channels.fading",
     "load_channels": "files.load",
-    "mse": "metrics",
-    "rayleigh": "channels",
-    "rician": "channels",
+    "mse": "scoring.mse",
+    "rayleigh": "channels.fading",
+    "rician": "channels.fading",
     "solve": "solvers.solve",
-    "to_db": "units",
+    "to_db": "utils.decibels",
 }
 __all__ = list(_HOMES)
 

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchrelay.checks import check_flag
-from torchrelay.network import Network
-from torchrelay.solvers.interface import Solver
-from torchrelay.solvers.solution import Solution
+from torchrelay.model.network import Network
+from torchrelay.model.solution import Solution
+from torchrelay.solvers.base import Solver
 from torchrelay.solvers.solve import checked_method, solve
-from torchrelay.tensors import as_real, as_tensor
+from torchrelay.utils.checks import check_flag
+from torchrelay.utils.tensors import as_real, as_tensor
 
 
 class RelayLayer(nn.Module):
@@ -50,7 +50,7 @@ class RelayLayer(nn.Module):
     ) -> None:
         super().__init__()
         check_flag("two_way", two_way)
-        self.solver, self.backward = checked_method(solver, objective, backward)
+        self.solver, _, self.backward = checked_method(solver, objective, backward)
         self.streams, self.two_way, self.objective, self.init = streams, two_way, objective, init
         levels = {
             "source_power": source_power,

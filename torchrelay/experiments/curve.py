@@ -6,20 +6,20 @@ from typing import Any
 
 import torch
 
+from torchrelay.channels.sampling import Channel
 from torchrelay.experiments.expand import CurveConfig
 from torchrelay.experiments.schema import Config
 from torchrelay.experiments.supply import Source, each
 from torchrelay.experiments.targets import make_solver
-from torchrelay.fading import Channel
-from torchrelay.link import check_detection
-from torchrelay.model import unit_channels
-from torchrelay.network import Network
+from torchrelay.model.network import Network
+from torchrelay.model.problem import Problem
+from torchrelay.model.unit_form import unit_channels
+from torchrelay.scoring.ber import check_detection
 from torchrelay.solvers.conic.base import ConicSolver
-from torchrelay.solvers.interface import Problem
 from torchrelay.solvers.naive import Naive
 from torchrelay.solvers.solve import solve
-from torchrelay.tensors import as_tensor
-from torchrelay.units import from_db
+from torchrelay.utils.decibels import from_db
+from torchrelay.utils.tensors import as_tensor
 
 _MOST_DECIBELS = 300
 _USUAL_SNR_DB = -30, 60
@@ -79,7 +79,7 @@ class Curve:
         solve(network[:0], Naive(), **self.keywords)
         if isinstance(self.solver, ConicSolver):
             weights, objective = torch.ones_like(network.source_power), self.keywords["objective"]
-            self.solver.checked_size(Problem(*unit_channels(network), weights, network._topology, objective, None, ""))
+            self.solver.checked_size(Problem(*unit_channels(network), weights, network.topology, objective, None, ""))
         if config.ber.symbols:
             check_detection(config.ber.modulation, config.ber.detector, max(network.streams))
         self._check_snr("first", network.H, "source_power_db", "relay_noise_db")

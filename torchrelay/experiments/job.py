@@ -8,8 +8,6 @@ from typing import Any
 import torch
 from omegaconf import DictConfig, OmegaConf
 
-from torchrelay.checks import check_choice, check_integer
-from torchrelay.draws import check_seed
 from torchrelay.experiments.curve import Curve
 from torchrelay.experiments.errors import about
 from torchrelay.experiments.expand import curve_configs
@@ -18,7 +16,9 @@ from torchrelay.experiments.sources import check_not_hidden
 from torchrelay.experiments.summary import PLOTTABLE
 from torchrelay.experiments.supply import Source
 from torchrelay.experiments.targets import make_solver
-from torchrelay.link import check_detection
+from torchrelay.scoring.ber import check_detection
+from torchrelay.utils.checks import check_choice, check_integer
+from torchrelay.utils.seeded import check_seed
 
 _DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
 

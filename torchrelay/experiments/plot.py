@@ -13,8 +13,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from torchrelay.experiments.job import Job
-from torchrelay.experiments.store import atomically
 from torchrelay.experiments.summary import PLOTTABLE
+from torchrelay.utils.atomic import atomically
 
 # Okabe and Ito's colours, without the yellow. The lengths share no factor, so styles repeat late.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9")

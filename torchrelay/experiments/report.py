@@ -15,10 +15,11 @@ from torchrelay.experiments.curve import Curve
 from torchrelay.experiments.errors import say
 from torchrelay.experiments.job import Job
 from torchrelay.experiments.plot import draw
-from torchrelay.experiments.store import Arrays, Point, Store, atomically
+from torchrelay.experiments.store import Arrays, Point, Store
 from torchrelay.experiments.summary import STORED, Summary, per_draw
 from torchrelay.files.export import save_designs
-from torchrelay.solvers.solution import Status
+from torchrelay.model.status import Status
+from torchrelay.utils.atomic import atomically
 
 # Chunks are read back in blocks, which bounds the memory and makes the sums the same for any chunk size.
 _BLOCK_DRAWS = 2**16
@@ -114,5 +115,4 @@ def _export(store: Store, point: Point, curve: Curve, extension: str) -> None:
     (store.folder / "designs").mkdir(exist_ok=True)
     for draws in _blocks(curve.realizations, max(1, _DESIGN_BYTES // draw_bytes)):
         arrays = store.read(point, draws, _DESIGN_ARRAYS) | {"realization": np.array(draws)}
-        with atomically(store.folder / "designs" / f"{name}_from{draws.start}.{extension}") as path:
-            save_designs(path, arrays)
+        save_designs(store.folder / "designs" / f"{name}_from{draws.start}.{extension}", arrays)

@@ -1,15 +1,11 @@
 """The run folder, as `docs/run-folder.md` describes it. Any number of processes may write to one. Imports no torch."""
 
 import json
-import os
 import platform
 import re
 import tempfile
-import uuid
 import warnings
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -18,6 +14,7 @@ import numpy as np
 from filelock import FileLock
 
 import torchrelay
+from torchrelay.utils.atomic import atomically
 
 FORMAT = 1
 _OUTPUTS = ("config.yaml", "results.csv", "realizations.csv", "plot.png", "plot.pdf", "chunks", "designs")
@@ -26,19 +23,6 @@ _PACKAGES = ("torch", "numpy", "scipy", "cvxpy", "cvxpylayers", "diffcp", "scs",
 Arrays = dict[str, np.ndarray]
 Point = tuple[int, int]
 """The index of a curve, and of a pair of powers within it."""
-
-
-@contextmanager
-def atomically(path: Path) -> Iterator[Path]:
-    """Yield a path to write to, which replaces `path` only once it is whole and on the disk."""
-    partial = path.with_name(f".partial-{uuid.uuid4().hex}{path.suffix}")
-    try:
-        yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def make_folder(folder: Path) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from torchrelay.experiments.store import Arrays
-from torchrelay.solvers.solution import Status
+from torchrelay.model.status import Status
 
 PLOTTABLE = {
     "worst_nmse": "Worst-user NMSE",

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 
 from torchrelay.channels import estimate
+from torchrelay.channels.sampling import Channel
 from torchrelay.experiments.expand import CurveConfig
 from torchrelay.experiments.targets import locate
-from torchrelay.fading import Channel
 
 SIZES = ("pairs", "source_antennas", "relay_antennas", "destination_antennas")
 

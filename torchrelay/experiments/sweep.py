@@ -5,26 +5,25 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 
 import torch
 from omegaconf import OmegaConf
 from tqdm import tqdm
 
-from torchrelay import model
 from torchrelay.experiments.curve import Curve, Powers
 from torchrelay.experiments.errors import about, say
 from torchrelay.experiments.job import Job
 from torchrelay.experiments.report import show, write_results
 from torchrelay.experiments.schema import Config
-from torchrelay.experiments.store import Arrays, Point, Store, atomically
-from torchrelay.link import ber
-from torchrelay.network import Network
+from torchrelay.experiments.store import Arrays, Point, Store
+from torchrelay.scoring.ber import ber
+from torchrelay.scoring.mismatch import rescored
 from torchrelay.solvers.gradient.solver import ProjectedGradient
 from torchrelay.solvers.naive import Naive
-from torchrelay.solvers.solution import Solution, Status
 from torchrelay.solvers.solve import solve
+from torchrelay.utils.atomic import atomically
 
 # The default chunk. Sizes never depend on timing, so that a command always forms the same batches.
 _BATCHED_DRAWS = {"cpu": 1024, "cuda": 16384}
@@ -118,14 +117,14 @@ def _measure(curve: Curve, powers: Powers, draws: range, config: Config, device:
         status = solution.status.cpu()  # Waits for a GPU.
         seconds = time.perf_counter() - start
         if estimated is not None:
-            solution = _on_true_channels(network, solution)
+            solution = rescored(network, solution)
         counts = (
             ber(network, solution, **asdict(config.ber), seed=config.seed, first=draws.start)
             if config.ber.symbols
             else None
         )
 
-    streams = solution.mse.new_tensor(network._topology.streams)
+    streams = solution.mse.new_tensor(network.topology.streams)
     values = {
         "status": status,
         "iterations": solution.iterations,
@@ -139,17 +138,3 @@ def _measure(curve: Curve, powers: Powers, draws: range, config: Config, device:
     if config.designs:
         values |= {"H": network.H, "G": network.G, "B": solution.B, "F": solution.F, "W": solution.W}
     return {name: x.numpy(force=True) for name, x in values.items()}
-
-
-def _on_true_channels(network: Network, solution: Solution) -> Solution:
-    """Score a design that was made on an estimate. The relay turns its gain down where it would pass its limit."""
-    H, G = model.unit_channels(network)
-    scales = model.design_scales(network)
-    B, F = solution.B / scales[0], solution.F / scales[1]
-    F = F / model.relay_load(H, B, F).clamp_min(1).sqrt()[..., None, None]
-    W, errors = model.receive(H, G, B, F, network._topology)
-    errors = torch.where((solution.status == Status.INVALID_INPUT).unsqueeze(-1), torch.nan, errors).to(solution.mse)
-    nmse = errors / errors.new_tensor(network._topology.streams)
-    return replace(
-        solution, F=F * scales[1], W=W.to(H.dtype) * scales[2], mse=errors, nmse=nmse, worst_nmse=nmse.amax(-1)
-    )

@@ -10,7 +10,7 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
 from torchrelay.experiments.errors import unknown
-from torchrelay.solvers.interface import Solver
+from torchrelay.solvers.base import Solver
 
 _SOLVE_KEYWORDS = {"objective": "max", "weights": None}
 

@@ -2,7 +2,6 @@
 
 import os
 import re
-import uuid
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.io
 from numpy.typing import NDArray
+
+from torchrelay.utils.atomic import atomically
 
 FORMAT_VERSION = 1
 _MATRICES = ("H", "G", "B", "F", "W")
@@ -33,20 +34,14 @@ def save_designs(path: str | os.PathLike[str], arrays: Mapping[str, NDArray[Any]
         contents = {name: _for_matlab(name, array) for name, array in contents.items()}
     contents["format_version"] = np.asarray(FORMAT_VERSION)
 
-    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with temporary.open("xb") as file:
+        with atomically(path) as partial, partial.open("xb") as file:
             if suffix == ".mat":
                 scipy.io.savemat(file, contents, oned_as="column")
             else:
                 np.savez(file, **contents)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def _checked(name: str, value: Any) -> NDArray[Any]:

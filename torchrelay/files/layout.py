@@ -12,8 +12,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from torchrelay.checks import MAX_PAIRS
 from torchrelay.files.variables import ChannelFileError
+from torchrelay.utils.checks import MAX_PAIRS
 
 # The two usual orders, by the number of axes.
 _ORDERS = {"batch_first": {2: "rc", 3: "krc", 4: "nkrc"}, "matlab": {2: "rc", 3: "rck", 4: "rckn"}}

@@ -10,11 +10,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchrelay.checks import MAX_PAIRS, check_sizes
-from torchrelay.fading import Channel
+from torchrelay.channels.sampling import Channel
 from torchrelay.files.formats import open_variables
 from torchrelay.files.layout import Stored, arrange, check_layout, choose
 from torchrelay.files.variables import ChannelFileError, Variable, check_entries, find, is_single, struct_variable
+from torchrelay.utils.checks import MAX_PAIRS, check_sizes
 
 
 def load_channels(

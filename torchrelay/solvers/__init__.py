@@ -1,1 +1,1 @@
-"""The solvers. They know no file and no Hydra."""
+"""The methods that find a design. They know no file and no Hydra."""

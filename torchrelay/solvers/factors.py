@@ -17,9 +17,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrelay import model
-from torchrelay.solvers.interface import Problem
-from torchrelay.tensors import energy, normalized
+from torchrelay.model.problem import Problem
+from torchrelay.model.signal import receive, side_by_side
+from torchrelay.utils.tensors import energy, normalized
 
 
 class Factors(NamedTuple):
@@ -43,7 +43,7 @@ def by_sender(x: Tensor, problem: Problem) -> Tensor:
 def to_design(problem: Problem, factors: Factors) -> tuple[Tensor, Tensor]:
     """Return `(B, F)`, with `F` at full power."""
     H, G, (B, U, M, C) = problem.H, by_sender(problem.G, problem), factors
-    S = model.side_by_side(H @ B)
+    S = side_by_side(H @ B)
     D, T = _filters(S), _filters((U.mH @ G).flatten(1, 2).mH)
     mix = _block_diagonal(M)
     if problem.topology.two_way:
@@ -54,30 +54,32 @@ def to_design(problem: Problem, factors: Factors) -> tuple[Tensor, Tensor]:
 
 
 def from_design(problem: Problem, B: Tensor, F: Tensor) -> tuple[Factors, Tensor]:
-    """Return the factors of the best relay matrix for the receivers of `(B, F)`, and the users' multipliers.
+    """Return the factors of the best relay matrix for the receivers of `(B, F)`, and the terms' multipliers.
 
-    The multipliers `(n, J)` sum to 1. They are those under which `F` is nearest to stationary, so an optimal
+    The multipliers `(n, terms)` sum to 1. They are those under which `F` is nearest to stationary, so an optimal
     design comes back unchanged.
     """
-    topology = problem.topology
-    W, mse = model.receive(problem.H, problem.G, B, F, topology)
+    topology, objective = problem.topology, problem.objective
+    W, mse = receive(problem.H, problem.G, B, F, topology)
     W, mse = W.to(B.dtype), mse.to(problem.weights.dtype)
-    S = model.side_by_side(problem.H @ B)
+    S = side_by_side(problem.H @ B)
     Q, FS = problem.G.mH @ W, (F @ S).unsqueeze(1)
     gains = Q.mH @ FS
     cancelled = gains * ~topology.heard(B.device)
-    if problem.objective == "max":
-        goal = (cancelled + topology.target(B.device)) @ (_filters(S).mH @ S).unsqueeze(1)
-        importance = _balance(Q @ (gains - goal) + energy(W)[..., None, None] * FS, energy(FS))
-    else:
-        importance = problem.weights + 1e-6 * problem.weights.amax(-1, keepdim=True)
+    goal = (cancelled + topology.target(B.device)) @ (_filters(S).mH @ S).unsqueeze(1)
+    slopes = Q @ (gains - goal) + energy(W)[..., None, None] * FS
+    # Within a term, the receivers count by their weights.
+    within = problem.weights + 1e-6 * problem.weights.amax(-1, keepdim=True)
+    within = within / objective.for_receivers(objective.terms(within, topology), topology)
+    balanced = _balance(objective.terms(within[..., None, None] * slopes, topology), energy(FS))
+    importance = within * objective.for_receivers(balanced, topology)
     root = (importance / importance.sum(-1, keepdim=True)).sqrt()[..., None, None]
     U = normalized((root * W).flatten(1, 2)).view_as(W)
     M = root * stream_identity(problem)
     C = root * cancelled.unflatten(-1, (topology.nodes, -1)).sum(-2)
-    shares = importance * mse
+    shares = objective.terms(importance * mse, topology)
     factors = Factors(B, by_sender(U, problem), by_sender(M, problem), C)
-    return factors, by_sender(shares / shares.sum(-1, keepdim=True), problem)
+    return factors, shares / shares.sum(-1, keepdim=True)
 
 
 def stream_identity(problem: Problem) -> Tensor:
@@ -86,7 +88,7 @@ def stream_identity(problem: Problem) -> Tensor:
 
 
 def _balance(slopes: Tensor, scale: Tensor) -> Tensor:
-    """The positive weights `(n, J)` under which the users' `slopes` come nearest to cancelling."""
+    """The positive weights `(n, terms)` under which the terms' `slopes` come nearest to cancelling."""
     slopes = slopes.flatten(2).to(torch.complex128)
     sizes = energy(slopes.unsqueeze(-1))
     sizes = (sizes + 1e-12 * sizes.amax(-1, keepdim=True) + 1e-24 * scale + 1e-60).sqrt()

@@ -1,11 +1,13 @@
-"""The naive amplify-and-forward baseline."""
+"""The naive amplify-and-forward (NAF) baseline."""
 
 from dataclasses import dataclass
 
 import torch
 
-from torchrelay.solvers.interface import Problem, Result, Solver
-from torchrelay.tensors import energy
+from torchrelay.model.objectives import OBJECTIVES
+from torchrelay.model.problem import Problem
+from torchrelay.solvers.base import Result, Solver
+from torchrelay.utils.tensors import energy
 
 
 @dataclass(frozen=True)
@@ -15,6 +17,8 @@ class Naive(Solver):
     With fewer streams than antennas, a source uses its first antennas. The objective, the weights and `init` do not
     change the design.
     """
+
+    objectives = OBJECTIVES
 
     def design(self, problem: Problem) -> Result:
         draws, _, relay, _ = problem.H.shape

@@ -6,16 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrelay import model
-from torchrelay.checks import check_choice
-from torchrelay.metrics import check_network, checked_design
-from torchrelay.network import Network, per_node
-from torchrelay.solvers.gate import Gate
+from torchrelay.model.design import ScoredDesign, checked_design
+from torchrelay.model.limits import make_feasible
+from torchrelay.model.network import Network, check_network, per_node
+from torchrelay.model.objectives import Objective, as_objective
+from torchrelay.model.problem import Problem
+from torchrelay.model.solution import Solution
+from torchrelay.model.status import Status
+from torchrelay.model.unit_form import design_scales, unit_channels
+from torchrelay.solvers.base import Result, Solver, joined
 from torchrelay.solvers.gradient.solver import ProjectedGradient
-from torchrelay.solvers.interface import Problem, Result, Solver
+from torchrelay.solvers.gradient_filter import GradientFilter
 from torchrelay.solvers.naive import Naive
-from torchrelay.solvers.solution import Solution, Status, joined
-from torchrelay.tensors import as_real, broadcast_batches, finite_draws
+from torchrelay.utils.batches import broadcast_batches, finite_draws, flatten_batch
+from torchrelay.utils.checks import check_choice
+from torchrelay.utils.tensors import as_real
 
 # A solver gets the batch in slabs of about this many matrix entries. That bounds the working memory, and on a CPU,
 # where the figure is for each thread, it keeps the work near the cache.
@@ -51,7 +56,10 @@ def solve(
     torch.Size([4])
     """
     check_network(network)
-    solver, backward = checked_method(solver, objective, backward)
+    solver, objective, backward = checked_method(solver, objective, backward)
+    for limit in network.limits:
+        if limit.name not in solver.limits:
+            raise ValueError(f"{type(solver).__name__} cannot keep the network's {limit.name}: use another solver")
     inputs = {"weights": (_weights(network, weights), 1)}
     if init is not None:
         B, F = _init(network, init)
@@ -60,21 +68,17 @@ def solve(
         {"network": network.batch_shape} | {name: x.shape[: x.ndim - own] for name, (x, own) in inputs.items()}
     )
 
-    def flatten(x: Tensor, own: int) -> Tensor:
-        tail = x.shape[x.ndim - own :]
-        return x.expand(batch + tail).reshape(batch.numel(), *tail)
-
-    gate = Gate()
-    flat, flat_inputs = gate.guard(network._map(flatten), [flatten(x, own) for x, own in inputs.values()])
+    gradients = GradientFilter()
+    flat, flat_inputs = gradients.guard(network.flattened(batch), [flatten_batch(*x, batch) for x in inputs.values()])
     size = _slab_size(flat)
     slabs = []
     for first in range(0, max(batch.numel(), 1), size):
         draws = slice(first, first + size)
         slabs.append(_solve_slab(flat[draws], solver, objective, backward, *(x[draws] for x in flat_inputs)))
-    parts = _joined_slabs(slabs)
+    parts = joined(slabs).fields()
     valid = parts["status"] != Status.INVALID_INPUT
-    gate.watch([x for name, x in parts.items() if name != "history"], parts["gradient_reliable"], valid)
-    parts["nmse"] = parts["mse"] / parts["mse"].new_tensor(network._topology.streams)
+    gradients.watch([x for name, x in parts.items() if name != "history"], parts["gradient_reliable"], valid)
+    parts["nmse"] = parts["mse"] / parts["mse"].new_tensor(network.topology.streams)
     parts["worst_nmse"] = parts["nmse"].amax(-1)
 
     invalid = int((~valid).sum())
@@ -87,20 +91,21 @@ def solve(
     return Solution(**{name: x.reshape(batch + x.shape[1:]) for name, x in parts.items()})
 
 
-def checked_method(solver: Any, objective: Any, backward: Any) -> tuple[Solver, str]:
-    """Return the solver and the backward mode, with their defaults filled in."""
+def checked_method(solver: Any, objective: Any, backward: Any) -> tuple[Solver, Objective, str]:
+    """Return the solver, the objective and the backward mode, once it is certain that they go together."""
     solver = ProjectedGradient() if solver is None else solver
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be an instance of torchrelay.Solver such as ProjectedGradient(), got {solver!r}")
-    check_choice("objective", objective, ("max", "sum"))
+    objective = as_objective(objective)
+    check_choice(f"objective for {type(solver).__name__}", objective, solver.objectives)
     backward = solver.backward_modes[0] if backward is None else backward
     check_choice(f"backward for {type(solver).__name__}", backward, solver.backward_modes)
-    return solver, backward
+    return solver, objective, backward
 
 
 def _weights(network: Network, weights: Any) -> Tensor:
     values = as_real("weights", 1 if weights is None else weights, network.H, zero_allowed=True)
-    values = per_node("weights", values, network._topology)
+    values = per_node("weights", values, network.topology)
     if not (values > 0).any(-1).all():
         raise ValueError("weights must have a positive entry in every draw, got all 0")
     return values
@@ -118,59 +123,57 @@ def _init(network: Network, init: Any) -> list[Tensor]:
 
 
 def _slab_size(network: Network) -> int:
-    topology, relay = network._topology, network.H.shape[-2]
+    topology, relay = network.topology, network.H.shape[-2]
     side = topology.nodes * max(topology.tx_antennas + topology.rx_antennas)
     entries = _SLAB_ENTRIES["cpu"] * torch.get_num_threads() if network.H.is_cpu else _SLAB_ENTRIES["accelerator"]
     return max(1, entries // (2 * side * (side + min(side, relay))))
 
 
 def _solve_slab(
-    network: Network, solver: Solver, objective: str, backward: str, weights: Tensor, *init: Tensor
-) -> dict[str, Tensor]:
-    """Return the fields of a `Solution`, but for those that follow from `mse`."""
+    network: Network, solver: Solver, objective: Objective, backward: str, weights: Tensor, *init: Tensor
+) -> Result:
+    """Return the result in physical units, with every field set but perhaps `predicted_mse`."""
     valid = finite_draws(network.H, network.G, *init)
     if not valid.all():
         # Selecting before any arithmetic keeps NaN out of the gradients of shared powers.
         rest = _solve_slab(network[valid], solver, objective, backward, weights[valid], *(x[valid] for x in init))
         return _with_invalid_draws(rest, valid)
 
-    H, G = model.unit_channels(network)
-    scales = model.design_scales(network)
-    start = model.make_feasible(H, init[0] / scales[0], init[1] / scales[1]) if init else None
-    problem = Problem(H, G, weights, network._topology, objective, start, backward)
+    H, G = unit_channels(network)
+    scales = design_scales(network)
+    start = make_feasible(network.limits, H, init[0] / scales[0], init[1] / scales[1]) if init else None
+    problem = Problem(H, G, weights, network.topology, objective, start, backward, network.limits)
     result = (solver if len(problem) else Naive()).design(problem)
     return _in_physical_units(problem, result, scales)
 
 
-def _in_physical_units(problem: Problem, result: Result, scales: tuple[Tensor, Tensor, Tensor]) -> dict[str, Tensor]:
-    W, mse = result.W, result.mse
-    if W is None or mse is None:
-        W, mse = model.receive(problem.H, problem.G, result.B, result.F, problem.topology)
+def _in_physical_units(problem: Problem, result: Result, scales: tuple[Tensor, Tensor, Tensor]) -> Result:
+    if result.W is None or result.mse is None:
+        design = problem.scored(result.B, result.F)
+    else:
+        design = ScoredDesign(result.B, result.F, result.W, result.mse)
     dtype, real = problem.H.dtype, problem.weights.dtype
-    parts = {name: x.to(dtype) * scale for name, x, scale in zip("BFW", (result.B, result.F, W), scales, strict=True)}
-    zeros, finite = torch.zeros(len(problem), dtype=torch.int64, device=mse.device), finite_draws(mse)
-    history = problem.value(mse).unsqueeze(-1) if result.history is None else result.history
-    parts |= {
-        "mse": mse.to(real),
-        "status": torch.where(finite, zeros if result.status is None else result.status, int(Status.FAILED)),
-        "iterations": zeros if result.iterations is None else result.iterations,
-        "history": history.detach().to(real),
-        "gradient_reliable": finite if result.gradient_reliable is None else finite & result.gradient_reliable,
-    }
-    return parts if result.predicted_mse is None else parts | {"predicted_mse": result.predicted_mse.to(real)}
+    B, F, W = (x.to(dtype) * scale for x, scale in zip(design, scales, strict=False))
+    zeros, finite = torch.zeros(len(problem), dtype=torch.int64, device=B.device), finite_draws(design.mse)
+    history = problem.value(design.mse).unsqueeze(-1) if result.history is None else result.history
+    return Result(
+        B,
+        F,
+        status=torch.where(finite, zeros if result.status is None else result.status, int(Status.FAILED)),
+        iterations=zeros if result.iterations is None else result.iterations,
+        history=history.detach().to(real),
+        gradient_reliable=finite if result.gradient_reliable is None else finite & result.gradient_reliable,
+        predicted_mse=None if result.predicted_mse is None else result.predicted_mse.to(real),
+        W=W,
+        mse=design.mse.to(real),
+    )
 
 
-def _with_invalid_draws(parts: dict[str, Tensor], valid: Tensor) -> dict[str, Tensor]:
+def _with_invalid_draws(result: Result, valid: Tensor) -> Result:
     fills = {"B": 0, "F": 0, "W": 0, "status": int(Status.INVALID_INPUT), "iterations": 0, "gradient_reliable": False}
-    return {
-        name: x.new_full((len(valid), *x.shape[1:]), fills.get(name, torch.nan)).index_put((valid,), x)
-        for name, x in parts.items()
-    }
-
-
-def _joined_slabs(slabs: list[dict[str, Tensor]]) -> dict[str, Tensor]:
-    if len(slabs) == 1:
-        return slabs[0]
-    # A slab of invalid draws saw no solver and so lacks its prediction; the slab's MSE is NaN as well.
-    names = max(slabs, key=len)
-    return joined([{name: slab.get(name, slab["mse"]) for name in names} for slab in slabs])
+    return Result(
+        **{
+            name: x.new_full((len(valid), *x.shape[1:]), fills.get(name, torch.nan)).index_put((valid,), x)
+            for name, x in result.fields().items()
+        }
+    )

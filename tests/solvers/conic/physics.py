@@ -5,7 +5,7 @@ import numpy as np
 import torch
 
 import torchrelay as tr
-from torchrelay import model
+from torchrelay.model.unit_form import unit_channels
 
 SHORT_SOLVERS = {
     "socp": tr.Alternating("socp", max_iterations=2),
@@ -44,7 +44,7 @@ def uneven(two_way, relay=4, seed=0):
 
 
 def unit_problem(net, weights, objective):
-    return tr.Problem(*model.unit_channels(net), weights[None], net._topology, objective, None, "unroll")
+    return tr.Problem(*unit_channels(net), weights[None], net.topology, objective, None, "unroll")
 
 
 def squares(x):
@@ -95,7 +95,7 @@ def least(errors, weights, objective, constraints):
 
 def assert_feasible(net, sol, slack=1e-9):
     sources = sol.B.abs().square().sum((-2, -1))
-    up = model.unit_channels(net)[0] * (net.relay_noise[..., None] / net.source_power).sqrt()[..., None, None]
+    up = unit_channels(net)[0] * (net.relay_noise[..., None] / net.source_power).sqrt()[..., None, None]
     relay = (sol.F[..., None, :, :] @ up @ sol.B).abs().square().sum((-3, -2, -1))
     relay = relay + net.relay_noise * sol.F.abs().square().sum((-2, -1))
     assert (sources <= net.source_power * (1 + slack)).all()

@@ -7,14 +7,15 @@ import torch
 
 import torchrelay as tr
 from tests.solvers.conic.physics import Draw, gaussian, least, squares, uneven, unit_problem
-from torchrelay import model
-from torchrelay.solvers.conic import backend, first_hop, repair
-from torchrelay.solvers.conic.covariance import best_covariance
-from torchrelay.solvers.conic.engine import Engine
-from torchrelay.solvers.conic.steps import relay_step, source_step
-from torchrelay.tensors import energy
+from torchrelay.model.unit_form import design_scales
+from torchrelay.solvers.conic.cvx import scs_interface
+from torchrelay.solvers.conic.cvx.runner import StepRunner
+from torchrelay.solvers.conic.simplified import first_hop, joint_relay
+from torchrelay.solvers.conic.simplified.covariance_relay import best_covariance
+from torchrelay.solvers.conic.steps.relay_and_source import relay_step, source_step
+from torchrelay.utils.tensors import energy
 
-ENGINES = [Engine(form, {}, 1) for form in ("socp", "sdp")]
+ENGINES = [StepRunner(form, {}, 1) for form in ("socp", "sdp")]
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 both_ways = pytest.mark.parametrize("two_way", [False, True])
 both_objectives = pytest.mark.parametrize("objective", ["max", "sum"])
@@ -29,7 +30,7 @@ class Case:
         self.weights = torch.tensor(weights, dtype=torch.float64)[: len(self.draw.up)]
         self.problem = unit_problem(self.net, self.weights, objective)
         start = tr.solve(self.net, tr.Alternating(start="random", max_iterations=0))
-        self.scales = model.design_scales(self.net)
+        self.scales = design_scales(self.net)
         self.unit = [x / scale for x, scale in zip((start.B, start.F, start.W), self.scales, strict=True)]
         self.B, self.F, self.W = self.draw.precoders(start.B), start.F[0].numpy(), self.draw.receivers(start.W)
 
@@ -41,8 +42,8 @@ class Case:
         limit = self.draw.load(self.B, F) <= self.draw.relay_power
         return least(self.draw.errors(self.B, F, self.W), self.weights, self.problem.objective, [limit])
 
-    def solve_relay(self, engine):
-        F, accurate = relay_step(engine, self.problem, *self.unit)
+    def solve_relay(self, runner):
+        F, accurate = relay_step(runner, self.problem, *self.unit)
         assert accurate.all()
         return (F * self.scales[1])[0].numpy()
 
@@ -55,7 +56,7 @@ class Case:
 @pytest.mark.parametrize(("objective", "relay"), [("max", 4), ("sum", 4), ("max", 11)])
 def test_relay_step_is_optimal_in_both_forms(two_way, objective, relay):
     case = Case(two_way, objective, relay)
-    best, found = case.best_relay(), [case.solve_relay(engine) for engine in ENGINES]
+    best, found = case.best_relay(), [case.solve_relay(runner) for runner in ENGINES]
     for F in found:
         assert case.value(case.draw.errors(case.B, F, case.W)) == pytest.approx(best, rel=1e-6)
         assert case.draw.load(case.B, F) <= case.draw.relay_power * (1 + 1e-9)
@@ -70,7 +71,7 @@ def test_source_step_is_optimal_in_both_forms(two_way, objective):
     limits.append(draw.load(variables, case.F) <= draw.relay_power)
     best = least(draw.errors(variables, case.F, case.W), case.weights, objective, limits)
     A = W.mH @ case.problem.G @ F[:, None]
-    found = [source_step(engine, case.problem, B, A, energy(A) + energy(W), F)[0] for engine in ENGINES]
+    found = [source_step(runner, case.problem, B, A, energy(A) + energy(W), F)[0] for runner in ENGINES]
     for new in found:
         new = draw.precoders(new * case.scales[0])
         assert case.value(draw.errors(new, case.F, case.W)) == pytest.approx(best, rel=1e-6)
@@ -93,12 +94,12 @@ def test_a_relay_step_with_many_minimizers_takes_the_nearest():
     assert draw.load(case.B, found - case.F) == pytest.approx(nearest, rel=1e-5)
 
 
-@pytest.mark.parametrize("engine", ENGINES, ids=lambda engine: engine.form)
-def test_clarabel_takes_over_when_scs_runs_out(engine, monkeypatch):
-    settings = backend.scs_settings({"max_iters": 2})
-    monkeypatch.setattr(backend, "scs_settings", lambda _: settings)
+@pytest.mark.parametrize("runner", ENGINES, ids=lambda runner: runner.form)
+def test_clarabel_takes_over_when_scs_runs_out(runner, monkeypatch):
+    settings = scs_interface.scs_settings({"max_iters": 2})
+    monkeypatch.setattr(scs_interface, "scs_settings", lambda _: settings)
     case = Case(True)
-    errors = case.draw.errors(case.B, case.solve_relay(engine), case.W)
+    errors = case.draw.errors(case.B, case.solve_relay(runner), case.W)
     assert case.value(errors) == pytest.approx(case.best_relay(), rel=1e-6)
 
 
@@ -150,7 +151,7 @@ def test_closed_form_relay_minimizes_the_weighted_sum_with_a_free_receiver_gain(
         pairs = zip(draw.errors(case.B, F, case.W), noises, strict=True)
         return [error - noise + noise / draw.relay_power * draw.load(case.B, F) for error, noise in pairs]
 
-    found = repair.weighted_relay(case.problem, case.unit[0], case.unit[2], case.problem.weights) * case.scales[1]
+    found = joint_relay.weighted_relay(case.problem, case.unit[0], case.unit[2], case.problem.weights) * case.scales[1]
     assert case.value(errors(found[0].numpy())) == pytest.approx(least(errors(F), case.weights, "sum", []), rel=1e-6)
 
 

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchrelay as tr
 from tests.solvers.gradient.networks import arguments, network
-from torchrelay.solvers.gradient import kkt
+from torchrelay.solvers.gradient.backward import kkt
 
 EXACT = tr.ProjectedGradient(tolerance=1e-13, memory=30, restarts=0, max_iterations=500)
 INPUTS = "H", "G", "source_power", "relay_power", "relay_noise", "destination_noise", "weights"
@@ -65,7 +65,7 @@ class Path:
             return torch.stack([getattr(net, name) for net, _ in moved])
 
         levels = {name: stacked(name) for name in INPUTS[2:-1]}
-        topology, pairs = self.net._topology, len(self.net.streams)
+        topology, pairs = self.net.topology, len(self.net.streams)
         H = [stacked("H")[..., k, :, : topology.tx_antennas[k]] for k in range(pairs)]
         G = [stacked("G")[..., k, : topology.rx_antennas[k - pairs], :] for k in range(pairs)]
         net, weights = tr.Network(**self.given | levels | {"H": H, "G": G}), torch.stack([w for _, w in moved])

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchrelay as tr
 from tests.solvers.gradient.networks import KINDS, arguments, assert_sound, loads, network
-from torchrelay.solvers.gradient import runs
+from torchrelay.solvers.gradient import multistart
 
 TIGHT = tr.ProjectedGradient(tolerance=1e-7, memory=20, restarts=0)
 # Few iterations, so that rounding has no time to grow into a different path.
@@ -116,7 +116,7 @@ def test_a_draw_does_not_depend_on_its_neighbours(kind, monkeypatch):
     net = network(kind, 70)
     whole = tr.solve(net)
     assert len(whole.iterations.unique()) > 5
-    monkeypatch.setattr(runs, "_BATCH_BYTES", dict.fromkeys(runs._BATCH_BYTES, 1))
+    monkeypatch.setattr(multistart, "_BATCH_BYTES", dict.fromkeys(multistart._BATCH_BYTES, 1))
     for part in (slice(None), slice(69, 70), slice(10, 13)):
         alone = tr.solve(net[part])
         assert_close(alone.mse, whole.mse[part])
@@ -125,8 +125,8 @@ def test_a_draw_does_not_depend_on_its_neighbours(kind, monkeypatch):
 
 
 def test_stopped_draws_leave_the_batch(monkeypatch):
-    stepped, step = [], runs.step
-    monkeypatch.setattr(runs, "step", lambda *given: stepped.append(len(given[3].x)) or step(*given))
+    stepped, step = [], multistart.step
+    monkeypatch.setattr(multistart, "step", lambda *given: stepped.append(len(given[3].x)) or step(*given))
     sol = tr.solve(network("one_way", 200), tr.ProjectedGradient(restarts=0))
     assert sum(stepped) < 1.3 * sol.iterations.sum() < 200 * sol.iterations.max()
 

@@ -7,15 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrelay import model
-from torchrelay.checks import check_choice, check_integer
+from torchrelay.model.problem import Problem
+from torchrelay.model.signal import receive
+from torchrelay.solvers.base import Result
 from torchrelay.solvers.conic.base import ConicSolver
+from torchrelay.solvers.conic.cvx.runner import StepRunner
 from torchrelay.solvers.conic.descent import Design, descend, keep_better
-from torchrelay.solvers.conic.engine import Engine
-from torchrelay.solvers.conic.steps import relay_step, source_step
-from torchrelay.solvers.interface import Problem, Result
-from torchrelay.solvers.start import informed_start
-from torchrelay.tensors import energy
+from torchrelay.solvers.conic.steps.relay_and_source import relay_step, source_step
+from torchrelay.solvers.starts import informed_start
+from torchrelay.utils.checks import check_choice, check_integer
+from torchrelay.utils.tensors import energy
 
 
 @dataclass(frozen=True)
@@ -55,27 +56,27 @@ class Alternating(ConicSolver):
     def _form(self) -> str:
         return self.form
 
-    def _design(self, problem: Problem, engine: Engine) -> Result:
+    def _design(self, problem: Problem, runner: StepRunner) -> Result:
         start = problem.init or (
             informed_start(problem) if self.start == "informed" else _random_start(problem, self.seed)
         )
-        end = descend(problem, start, Problem.mse, partial(_iterate, engine), self.max_iterations, self.tolerance)
+        end = descend(problem, start, Problem.mse, partial(_iterate, runner), self.max_iterations, self.tolerance)
         B, F = end.design
         return Result(B, F, end.status, end.iterations, end.history, end.accurate)
 
 
-def _iterate(engine: Engine, problem: Problem, B: Tensor, F: Tensor) -> tuple[Design, Tensor]:
+def _iterate(runner: StepRunner, problem: Problem, B: Tensor, F: Tensor) -> tuple[Design, Tensor]:
     H, G, topology = problem.H, problem.G, problem.topology
-    W, _ = model.receive(H, G, B, F, topology)
+    W, _ = receive(H, G, B, F, topology)
 
     @torch.no_grad()
     def value(B: Tensor, F: Tensor) -> Tensor:
-        return problem.value(model.receive(H, G, B, F, topology, W)[1])
+        return problem.value(receive(H, G, B, F, topology, W)[1])
 
-    new_F, relay_solved = relay_step(engine, problem, B, F, W)
+    new_F, relay_solved = relay_step(runner, problem, B, F, W)
     F = keep_better(F, new_F, value(B, F), value(B, new_F))
     A = W.mH @ G @ F.unsqueeze(1)
-    new_B, source_solved = source_step(engine, problem, B, A, energy(A) + energy(W), F)
+    new_B, source_solved = source_step(runner, problem, B, A, energy(A) + energy(W), F)
     B = keep_better(B, new_B, value(B, F), value(new_B, F))
     return problem.feasible(B, F), relay_solved & source_solved
 

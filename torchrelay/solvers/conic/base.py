@@ -7,12 +7,12 @@ from enum import Enum
 from numbers import Real
 from typing import Any
 
-from torchrelay import model
-from torchrelay.checks import check_integer, check_nonnegative
-from torchrelay.solvers.conic.engine import Engine
-from torchrelay.solvers.conic.subspaces import relay_spans
-from torchrelay.solvers.interface import Problem, Result, Solver
-from torchrelay.solvers.solution import joined
+from torchrelay.model.objectives import OBJECTIVES
+from torchrelay.model.problem import Problem
+from torchrelay.solvers.base import Result, Solver, joined
+from torchrelay.solvers.conic.cvx.runner import StepRunner
+from torchrelay.solvers.conic.steps.factorizations import relay_spans
+from torchrelay.utils.checks import check_integer, check_nonnegative
 
 MAX_SENDERS = 32
 MAX_SIZE = 50_000_000
@@ -29,6 +29,8 @@ class ConicSolver(Solver):
     solver_args: Mapping[str, Any] | None = field(default=None, hash=False)
     threads: int = 1
 
+    objectives = OBJECTIVES
+
     def __post_init__(self) -> None:
         check_integer("max_iterations", self.max_iterations, 0)
         check_nonnegative("tolerance", self.tolerance)
@@ -40,23 +42,25 @@ class ConicSolver(Solver):
             if not isinstance(value, Real | str | Enum):
                 raise TypeError(f"solver_args[{name!r}] must be a number, a flag or a name, got {value!r}")
         if given:
-            from torchrelay.solvers.conic.settings import check_settings
+            from torchrelay.solvers.conic.cvx.scs_settings import check_settings
 
             check_settings(dict(given))
         object.__setattr__(self, "solver_args", dict(given) or None)
 
     def design(self, problem: Problem) -> Result:
         size = max(1, _GROUP_SIZE // self.checked_size(problem))
-        engine, problem = Engine(self._form(), self.solver_args or {}, self.threads), problem.in_double()
+        runner, problem = StepRunner(self._form(), self.solver_args or {}, self.threads), problem.in_double()
         # Dividing by the largest weight makes the tolerance independent of the weights' scale.
         scale = problem.weights.detach().amax(-1, keepdim=True)
         problem = replace(problem, weights=problem.weights / scale)
-        results = [self._design(problem[i : i + size], engine) for i in range(0, len(problem), size)]
-        parts = joined([{name: x for name, x in vars(result).items() if x is not None} for result in results])
-        parts["history"] *= scale
-        parts["gradient_reliable"] &= relay_spans(problem)[2]
-        parts["W"], parts["mse"] = model.receive(problem.H, problem.G, parts["B"], parts["F"], problem.topology)
-        return Result(**parts)
+        result = joined([self._design(problem[i : i + size], runner) for i in range(0, len(problem), size)])
+        assert result.history is not None and result.gradient_reliable is not None
+        return replace(
+            result,
+            **problem.scored(result.B, result.F)._asdict(),
+            history=result.history * scale,
+            gradient_reliable=result.gradient_reliable & relay_spans(problem)[2],
+        )
 
     def checked_size(self, problem: Problem) -> int:
         """Refuse a problem past the limits, or return its size."""
@@ -83,7 +87,7 @@ class ConicSolver(Solver):
         return "socp"
 
     @abstractmethod
-    def _design(self, problem: Problem, engine: Engine) -> Result:
+    def _design(self, problem: Problem, runner: StepRunner) -> Result:
         """Design a double-precision problem whose largest weight is 1."""
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrelay.solvers.interface import Problem
-from torchrelay.solvers.solution import Status
+from torchrelay.model.problem import Problem
+from torchrelay.model.status import Status
 
 Design = tuple[Tensor, ...]
 

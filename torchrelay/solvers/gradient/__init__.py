@@ -1,1 +1,1 @@
-"""The native projected-gradient solver."""
+"""The projected-gradient solver, which works on all draws at once."""

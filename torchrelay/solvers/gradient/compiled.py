@@ -13,11 +13,11 @@ from unittest.mock import patch
 import torch
 from torch import Tensor
 
+from torchrelay.model.problem import Problem
 from torchrelay.solvers.gradient.algebra import Lanes
-from torchrelay.solvers.gradient.objective import Links
-from torchrelay.solvers.gradient.state import Form, Pair, State
-from torchrelay.solvers.gradient.step import step
-from torchrelay.solvers.interface import Problem
+from torchrelay.solvers.gradient.factored_mse import Constants
+from torchrelay.solvers.gradient.lbfgs.state import Form, Pair, State
+from torchrelay.solvers.gradient.lbfgs.step import step
 
 MOST_STREAMS = 32
 _OPTIONS: dict[str, Any] = {
@@ -38,33 +38,37 @@ def worth_compiling(problem: Problem) -> bool:
     return problem.topology.nodes * max(problem.topology.streams) <= MOST_STREAMS
 
 
-def compiled_step(form: Form, links: Links, tolerance: Tensor, state: State, pairs: list[Pair]) -> tuple[State, Pair]:
+def compiled_step(
+    form: Form, constants: Constants, tolerance: Tensor, state: State, pairs: list[Pair]
+) -> tuple[State, Pair]:
     """Take a `step` with the kernel for this problem size, compiling it on first use."""
     x = state.x
     kernel = _kernel(
-        form, links.Hh.shape[1:], links.G.shape[1:], x.dtype, x.device, len(pairs), torch.get_num_threads()
+        form, constants.Hh.shape[1:], constants.G.shape[1:], x.dtype, x.device, len(pairs), torch.get_num_threads()
     )
-    *new, s, y, weight = kernel(tolerance, *links, *state, *chain(*pairs))
+    *new, s, y, weight = kernel(tolerance, *constants, *state, *chain(*pairs))
     return State(*new), Pair(s, y, weight)
 
 
-def _flat_step(shape: tuple[int, ...], worst: bool, tolerance: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
+def _flat_step(
+    shape: tuple[int, ...], term_of: tuple[int, ...], tolerance: Tensor, *tensors: Tensor
+) -> tuple[Tensor, ...]:
     rest = iter(tensors)
-    links, state = Links(*islice(rest, len(Links._fields))), State(*islice(rest, len(State._fields)))
+    constants, state = Constants(*islice(rest, len(Constants._fields))), State(*islice(rest, len(State._fields)))
     pairs = [Pair(*three) for three in zip(rest, rest, rest, strict=True)]
-    new, pair = step(Form(Lanes, shape, worst), links, tolerance, state, pairs)
+    new, pair = step(Form(Lanes, shape, term_of), constants, tolerance, state, pairs)
     return tuple(values.contiguous() for values in (*new, *pair))
 
 
 @lru_cache(maxsize=64)
 def _kernel(form: Form, *size: Any) -> Callable[..., tuple[Tensor, ...]]:
     def entry(*tensors: Tensor) -> tuple[Tensor, ...]:
-        return _flat_step(form.shape, form.worst, *tensors)
+        return _flat_step(form.shape, form.term_of, *tensors)
 
     # Dynamo cannot follow `@` between the algebra's classes, so the step is traced by running it. Torch's disk
     # cache cannot see into such a function, so it gets a key that changes with the code.
     torch.compiler.allow_in_graph(_flat_step)
-    sources = [inspect.getsource(inspect.getmodule(x) or x) for x in (step, State, Links, Lanes, compiled_step)]
+    sources = [inspect.getsource(inspect.getmodule(x) or x) for x in (step, State, Constants, Lanes, compiled_step)]
     key = hashlib.sha256("".join(sources).encode()).hexdigest()
     options: dict[str, Any] = _OPTIONS | {"unsafe_marked_cacheable_functions": {f"{__name__}._flat_step": key}}
     # Torch compiles one code object only a few times, so each size gets its own. Without `dynamic=False`, a second

@@ -3,25 +3,25 @@
 import torch
 from torch import Tensor
 
+from torchrelay.model.problem import Problem
 from torchrelay.solvers.factors import Factors, by_sender
 from torchrelay.solvers.gradient.algebra import Matrix
-from torchrelay.solvers.gradient.objective import Links
-from torchrelay.solvers.gradient.state import Form
-from torchrelay.solvers.interface import Problem
-from torchrelay.tensors import pad_to
+from torchrelay.solvers.gradient.factored_mse import Constants
+from torchrelay.solvers.gradient.lbfgs.state import Form
+from torchrelay.utils.tensors import pad_to
 
 
-def pack_links(problem: Problem) -> tuple[Links, Tensor]:
-    """Return the links, batch first, and the objective `(n,)` when nothing gets through."""
+def pack_constants(problem: Problem) -> tuple[Constants, Tensor]:
+    """Return the constants, batch first, and the objective `(n,)` when nothing gets through."""
     streams = problem.topology.precoder_mask(problem.H.device)[:, 0].to(problem.weights.dtype)
     ceiling = problem.value(streams.sum(-1))
-    links = Links(
+    constants = Constants(
         Hh=_real(problem.H.mH),
         G=_real(by_sender(problem.G, problem)),
         weights=by_sender(problem.weights, problem) / ceiling.unsqueeze(-1),
         streams=streams.expand(len(problem), -1, -1),
     )
-    return links, ceiling
+    return constants, ceiling
 
 
 def factor_shape(problem: Problem) -> tuple[int, ...]:
@@ -31,7 +31,8 @@ def factor_shape(problem: Problem) -> tuple[int, ...]:
 
 
 def problem_form(problem: Problem, algebra: type[Matrix]) -> Form:
-    return Form(algebra, factor_shape(problem), problem.objective == "max")
+    term_of = problem.objective.term_of(problem.topology)
+    return Form(algebra, factor_shape(problem), tuple(term_of[k] for k in problem.topology.wanted))
 
 
 def pack_factors(problem: Problem, factors: Factors) -> Tensor:

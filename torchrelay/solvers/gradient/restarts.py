@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchrelay.model.problem import Problem
 from torchrelay.solvers.factors import Factors
-from torchrelay.solvers.interface import Problem
-from torchrelay.solvers.start import needs_alignment, random_factors
-from torchrelay.tensors import energy
+from torchrelay.solvers.starts import needs_alignment, random_factors
+from torchrelay.utils.tensors import energy
 
 AUTOMATIC_RESTARTS = 3
 _UNEVEN_GAINS = 4.0

@@ -4,26 +4,27 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
-from torch import Tensor
 
-from torchrelay import model
-from torchrelay.checks import check_flag, check_integer, check_nonnegative
+from torchrelay.model.design import ScoredDesign
+from torchrelay.model.objectives import OBJECTIVES
+from torchrelay.model.problem import Problem
+from torchrelay.model.spans import within_spans
+from torchrelay.model.status import Status
+from torchrelay.solvers.base import Result, Solver, joined
 from torchrelay.solvers.factors import to_design
-from torchrelay.solvers.gradient.closing import Parts, closed
-from torchrelay.solvers.gradient.implicit import implicit_design
+from torchrelay.solvers.gradient.backward.implicit import implicit_design
+from torchrelay.solvers.gradient.finish import finished
+from torchrelay.solvers.gradient.lbfgs.loop import Outcome, Settings
+from torchrelay.solvers.gradient.multistart import best_of_starts, run
 from torchrelay.solvers.gradient.packing import unpack_factors
-from torchrelay.solvers.gradient.runs import best_of_starts, run
-from torchrelay.solvers.gradient.search import Outcome, Settings
-from torchrelay.solvers.gradient.spans import within_spans
-from torchrelay.solvers.interface import Problem, Result, Solver
-from torchrelay.solvers.solution import joined
-from torchrelay.tensors import energy
+from torchrelay.utils.checks import check_flag, check_integer, check_nonnegative
+from torchrelay.utils.tensors import energy
 
 # Single precision resolves a hop whose SNR, summed over all antennas and users, lies in this range.
 _SINGLE_RANGE = 1e-3, 1e5
 # The implicit gradient needs a stationary point: the search aims for the first tolerance and trusts the second.
-# The sum has no gap between users, which is the slower part of the residual, so its goal is lower.
-_POLISH_GOALS, _STATIONARY = {"max": 1e-8, "sum": 1e-11}, 1e-6
+# An objective of one term has no gap between terms, which is the slower part of the residual, so its goal is lower.
+_POLISH_GOAL, _POLISH_GOAL_FOR_ONE_TERM, _STATIONARY = 1e-8, 1e-11, 1e-6
 _POLISH_ITERATIONS = 600
 _POLISH_MEMORY = 12
 
@@ -55,6 +56,7 @@ class ProjectedGradient(Solver):
     compile: bool = False
 
     backward_modes: ClassVar[tuple[str, ...]] = ("implicit", "unroll")
+    objectives = OBJECTIVES
 
     def __post_init__(self) -> None:
         check_integer("max_iterations", self.max_iterations, 0)
@@ -68,18 +70,23 @@ class ProjectedGradient(Solver):
     def design(self, problem: Problem) -> Result:
         settings = Settings(self.max_iterations, self.tolerance, self.memory, self.compile)
         if problem.H.dtype == torch.complex128:
-            return Result(**self._design(problem, settings))
+            return self._design(problem, settings)
         gains = torch.stack([energy(hop.detach()).sum(-1) for hop in (problem.H, problem.G)])
         single = ((gains > _SINGLE_RANGE[0]) & (gains < _SINGLE_RANGE[1])).all(0)
-        if single.all():
-            return Result(**self._design(problem, settings))
+        order, results = [], []
+        if single.any():
+            result = self._design(problem if single.all() else problem[single], settings)
+            # Dependent channels can defeat single precision within its range too.
+            sound = result.status != Status.FAILED
+            if single.all() and sound.all():
+                return result
+            single[single.clone()] = sound
+            order, results = [single.nonzero()[:, 0]], [result.take(sound)]
         # The others run eager, so that a change of power never costs a compilation.
-        double = self._design(problem[~single].in_double(), settings._replace(compile=False))
-        if not single.any():
-            return Result(**double)
-        return Result(**_interleaved(self._design(problem[single], settings), double, single))
+        results.append(self._design(problem[~single].in_double(), settings._replace(compile=False)))
+        return joined(results).take(torch.cat([*order, (~single).nonzero()[:, 0]]).argsort())
 
-    def _design(self, problem: Problem, settings: Settings) -> Parts:
+    def _design(self, problem: Problem, settings: Settings) -> Result:
         unrolled = problem.needs_gradient and problem.backward == "unroll"
         implicit = problem.needs_gradient and not unrolled
         with torch.set_grad_enabled(unrolled):
@@ -94,24 +101,24 @@ class ProjectedGradient(Solver):
             reliable = reliable & (outcome.residual < _STATIONARY)
         else:
             B, F = to_design(small, unpack_factors(small, outcome.x))
-            design = B, lift(F), *model.receive(small.H, small.G, B, F, problem.topology)
+            design = small.scored(B, F)._replace(F=lift(F))
         if unrolled:
             design = _implicit_where_stationary(problem, outcome, design)
-        return closed(problem, outcome, design, reliable, keep_stationary=implicit)
+        return finished(problem, outcome, design, reliable, keep_stationary=implicit)
 
 
-def _implicit_where_stationary(problem: Problem, outcome: Outcome, design: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+def _implicit_where_stationary(problem: Problem, outcome: Outcome, design: ScoredDesign) -> ScoredDesign:
     """At a fixed point the iterations' derivative should be the implicit one, but their curvature pairs drown it."""
     fixed = outcome.residual < _STATIONARY
     if problem.H.dtype != torch.complex128 or not fixed.any():
         return design
     exact = implicit_design(problem[fixed], Outcome(*(x.detach() for x in outcome.take(fixed))))
-    return tuple(x.index_put((fixed,), y) for x, y in zip(design, exact, strict=True))
+    return ScoredDesign._make(x.index_put((fixed,), y) for x, y in zip(design, exact, strict=True))
 
 
 def _polished(problem: Problem, rough: Outcome, settings: Settings) -> Outcome:
     """Go on from `rough` in double precision until the point is stationary."""
-    goal = min(settings.tolerance or 1, _POLISH_GOALS[problem.objective])
+    goal = min(settings.tolerance or 1, _POLISH_GOAL if problem.term_count > 1 else _POLISH_GOAL_FOR_ONE_TERM)
     settings = Settings(min(settings.iterations, _POLISH_ITERATIONS), goal, _POLISH_MEMORY, settings.compile)
     # Single precision leaves a source that is on its limit just inside it.
     x = rough.x.to(torch.float64, copy=True)
@@ -121,9 +128,3 @@ def _polished(problem: Problem, rough: Outcome, settings: Settings) -> Outcome:
     fine = run(problem, x, rough.multipliers.double().clamp_min(1e-16), settings)
     # The history stays that of the search which the user asked for.
     return fine._replace(iterations=rough.iterations, converged=rough.converged, history=rough.history)
-
-
-def _interleaved(chosen: Parts, others: Parts, choice: Tensor) -> Parts:
-    """Merge the results of the draws where `choice` is true and of those where it is false."""
-    order = (~choice).argsort(stable=True).argsort()
-    return {name: x[order] for name, x in joined([chosen, others]).items()}

@@ -1,0 +1,38 @@
+"""Designs, which are the precoders `B` and the relay matrix `F`, and the check of one that a user gives."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrelay.model.network import Network
+from torchrelay.utils.batches import broadcast_batches
+from torchrelay.utils.tensors import as_tensor
+
+
+class ScoredDesign(NamedTuple):
+    """A design with its MMSE receivers and their errors `(n, J)`."""
+
+    B: Tensor
+    F: Tensor
+    W: Tensor
+    mse: Tensor
+
+
+def checked_design(network: Network, **matrices: Any) -> list[Tensor]:
+    """Return the named matrices (`B`, `F`, `W`) in the network's type, with their padding cleared."""
+    device, relay = network.H.device, network.H.shape[-2]
+    masks = {"B": network.topology.precoder_mask(device), "W": network.topology.receiver_mask(device)}
+    axes = {"B": "J, tx antennas, streams", "F": "Nr, Nr", "W": "J, rx antennas, streams"}
+    design, batches = [], {"network": network.batch_shape}
+    for name, value in matrices.items():
+        x = as_tensor(name, value).to(device, network.H.dtype)
+        shape = tuple(masks[name].shape) if name in masks else (relay, relay)
+        if x.shape[-len(shape) :] != shape:
+            raise ValueError(
+                f"{name} must have shape (..., {axes[name]}) = (..., {str(shape)[1:-1]}), got {tuple(x.shape)}"
+            )
+        batches[name] = x.shape[: -len(shape)]
+        design.append(torch.where(masks[name], x, 0) if name in masks else x)
+    broadcast_batches(dict(batches))
+    return design

@@ -1,0 +1,72 @@
+"""The base class of all solvers, and the result that they return."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchrelay.model.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A solver's feasible design in unit form. Only `B` and `F` are required; the rest is as in `Solution`.
+
+    Without `status`, `iterations` and `history` the design counts as converged in no iterations. `solve` computes
+    `W` and `mse` from the exact model, unless the solver has already done so and passes both.
+    """
+
+    B: Tensor
+    F: Tensor
+    status: Tensor | None = None
+    iterations: Tensor | None = None
+    history: Tensor | None = None
+    gradient_reliable: Tensor | None = None
+    predicted_mse: Tensor | None = None
+    W: Tensor | None = None
+    mse: Tensor | None = None
+
+    def fields(self) -> dict[str, Tensor]:
+        """The fields that are set."""
+        return {name: x for name, x in vars(self).items() if x is not None}
+
+    def take(self, draws: Tensor) -> "Result":
+        return Result(**{name: x[draws] for name, x in self.fields().items()})
+
+
+def joined(results: Sequence[Result]) -> Result:
+    """Join the results of several groups of draws.
+
+    A shorter `history` repeats its last column. Where only some have a `predicted_mse`, the others' is NaN.
+    """
+    if len(results) == 1:
+        return results[0]
+    groups = [result.fields() for result in results]
+    steps = max(group["history"].shape[1] for group in groups)
+    predicts = any("predicted_mse" in group for group in groups)
+    for group in groups:
+        history = group["history"]
+        group["history"] = torch.cat([history, history[:, -1:].expand(-1, steps - history.shape[1])], 1)
+        if predicts and "predicted_mse" not in group:
+            group["predicted_mse"] = torch.full_like(group["mse"], torch.nan)
+    return Result(**{name: torch.cat([group[name] for group in groups]) for name in groups[0]})
+
+
+class Solver(ABC):
+    """The base of all solvers. Subclass it as a frozen dataclass and write `design`."""
+
+    backward_modes: ClassVar[tuple[str, ...]] = ("unroll",)
+    """The values of `backward` that the solver supports, its default first."""
+    objectives: ClassVar[Collection[str]] = ("max", "sum")
+    """The objectives that the solver minimizes. `solve` refuses any other."""
+    limits: ClassVar[Collection[str]] = ("source_power", "relay_power")
+    """The power limits that its designs keep, by their keywords in `Network`. `solve` refuses any other."""
+    revision: ClassVar[int] = 1
+    """Raise it when a change alters the solver's designs: a resumed run then says that it mixes revisions."""
+
+    @abstractmethod
+    def design(self, problem: Problem) -> Result:
+        """Design every draw of `problem`. A large batch arrives in several calls."""

@@ -1,0 +1,1 @@
+"""Handing convex problems to cvxpylayers, SCS and Clarabel. The only part that imports them."""

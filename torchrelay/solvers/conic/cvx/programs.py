@@ -1,0 +1,120 @@
+"""The convex steps as real, parametrized CVXPY problems, each built once for a shape.
+
+The relay step and the source step are one program in the real vector `z`, the change of the design:
+
+    minimize t    subject to    sum |R_i(z)|^2 + linear_i z + offset_i <= slope_i t
+
+The rows of the errors come first, then those of the power limits. Complex matrices are laid out as in `embedding`.
+"""
+
+from functools import lru_cache
+from itertools import groupby
+
+import cvxpy as cp
+import numpy as np
+from cvxpylayers.torch import CvxpyLayer
+
+from torchrelay.solvers.conic.cvx.embedding import Layout
+from torchrelay.solvers.conic.cvx.scs_interface import ScsInterface
+
+_CACHED_SHAPES = 32
+# Any positive value gives the same problem. This one evens out the blocks of an LMI, which SCS solves faster.
+_BALANCE = 0.2
+
+
+@lru_cache(_CACHED_SHAPES)
+def step_layer(layout: Layout, form: str, objective: str) -> CvxpyLayer:
+    """Return a layer from the factors, `linear`, `offset` and `slope` to `z` and each row's multiplier.
+
+    The errors share one row for the objective `"sum"`. The objective `"nearest"` adds `|z|^2 <= t`.
+    """
+    entries = np.cumsum([0, *(2 * rows * columns for rows, columns in layout.blocks)])
+    edges = np.cumsum([0, *(2 * rows for rows, _ in layout.blocks)])
+    z, t = cp.Variable(entries[-1]), cp.Variable()
+    X = [z[entries[j] : entries[j + 1]].reshape((-1, shape[1]), order="C") for j, shape in enumerate(layout.blocks)]
+
+    def block_row(A: cp.Parameter) -> cp.Expression:
+        return cp.hstack([A[:, edges[j] : edges[j + 1]] @ Xj for j, Xj in enumerate(X)])
+
+    factors = [cp.Parameter((2 * streams, edges[-1])) for streams in layout.streams]
+    errors, constraints = [block_row(A) for A in factors], []
+    if layout.right:
+        # Parameters on both sides of a variable are not DPP, so the product gets a variable of its own.
+        for k, product in enumerate(errors):
+            Y, R = cp.Variable(product.shape), cp.Parameter((2 * product.shape[1], product.shape[1]))
+            times_i = np.kron(np.eye(layout.streams[k]), [[0, -1], [1, 0]])
+            errors[k] = Y @ R[::2] + times_i @ Y @ R[1::2]
+            constraints.append(product == Y)
+            factors.append(R)
+    factors.append(cp.Parameter(len(X)))
+    limits = [factors[-1][j] * Xj for j, Xj in enumerate(X)]
+    if layout.shared:
+        factors.append(cp.Parameter((max(np.diff(edges)), edges[-1])))
+        limits.append(block_row(factors[-1]))
+
+    rows = ([errors] if objective == "sum" else [[R] for R in errors]) + [[R] for R in limits]
+    linear, offset, slope = cp.Parameter((len(rows), z.size)), cp.Parameter(len(rows)), cp.Parameter(len(rows))
+    bound = _cones if form == "socp" else _schur_complements
+    bounds, priced = bound(rows, slope * t - linear @ z - offset)
+    constraints += bounds
+    if objective == "nearest":
+        constraints += bound([X], cp.hstack([t]))[0]
+    problem = cp.Problem(cp.Minimize(t), constraints)
+    return CvxpyLayer(problem, [*factors, linear, offset, slope], [z, *priced.dual_variables], solver=ScsInterface())
+
+
+def _cones(rows: list[list[cp.Expression]], room: cp.Expression) -> tuple[list[cp.Constraint], cp.Constraint]:
+    """Each row's `sum |R|^2 <= room` as a second-order cone, and the constraint whose duals are the multipliers."""
+    # cvxpylayers misreads the duals of stacked cones, so the multipliers come from this equality.
+    bound = cp.Variable(len(rows))
+    link = bound == room
+    vectors = [cp.hstack([(bound[i] - 1) / 2, *(cp.vec(R, order="F") for R in row)]) for i, row in enumerate(rows)]
+    cones: list[cp.Constraint] = []
+    # CVXPY needs memory for each SOC object, so cones of one size share one.
+    for _, group in groupby(range(len(rows)), lambda i: vectors[i].size):
+        alike = list(group)
+        cones.append(cp.SOC((bound[alike] + 1) / 2, cp.vstack([vectors[i] for i in alike]).T))
+    return [link, *cones], link
+
+
+def _schur_complements(
+    rows: list[list[cp.Expression]], room: cp.Expression
+) -> tuple[list[cp.Constraint], cp.Constraint]:
+    """Each row's `sum |R|^2 <= room` as LMIs `[[Xi, R], [R^T, c I]] >= 0` with `c sum tr(Xi) <= room`, and the last."""
+    lmis, traces = [], []
+    for row in rows:
+        wide = [R if R.shape[0] <= R.shape[1] else R.T for R in row]
+        bounds = [cp.Variable((R.shape[0], R.shape[0]), symmetric=True) for R in wide]
+        for Xi, R in zip(bounds, wide, strict=True):
+            lmis.append(cp.bmat([[Xi, R], [R.T, _BALANCE * np.eye(R.shape[1])]]) >> 0)
+        traces.append(sum(cp.trace(Xi) for Xi in bounds))
+    limit = _BALANCE * cp.hstack(traces) <= room
+    return [*lmis, limit], limit
+
+
+@lru_cache(_CACHED_SHAPES)
+def covariance_layer(rx_antennas: tuple[int, ...], outputs: int, objective: str) -> CvxpyLayer:
+    """The same program in the change `z` of the covariance `Q` from `I / outputs`, with `Q >= 0` and `tr(Q) <= 1`.
+
+    In place of `|R_k|^2` it has `tr(R_k^H (I + D_k)^-1 R_k)`, with `D_k` and `R_k` linear in `z`.
+    """
+    z, t = cp.Variable(outputs**2), cp.Variable()
+    Q = np.eye(outputs) / outputs + z.reshape((outputs, outputs), order="C")
+    factors, errors, constraints = [], [], [_hermitian(Q) >> 0, cp.trace(Q) <= 1]
+    for rx in rx_antennas:
+        factors += [cp.Parameter((rx * rx, z.size)), cp.Parameter((2 * rx * rx, z.size))]
+        D, R = ((factor @ z).reshape((-1, rx), order="C") for factor in factors[-2:])
+        Y = cp.Variable((rx, rx), symmetric=True)
+        constraints.append(cp.bmat([[Y, R.T], [R, _hermitian(np.eye(rx) + D)]]) >> 0)
+        errors.append(cp.trace(Y))
+    totals = cp.hstack([sum(errors)] if objective == "sum" else errors)
+    linear, offset, slope = cp.Parameter((totals.size, z.size)), cp.Parameter(totals.size), cp.Parameter(totals.size)
+    problem = cp.Problem(cp.Minimize(t), [*constraints, totals + linear @ z + offset <= slope * t])
+    return CvxpyLayer(problem, [*factors, linear, offset, slope], [z], solver=ScsInterface())
+
+
+def _hermitian(packed: cp.Expression) -> cp.Expression:
+    """`embedding.as_operator` of a packed Hermitian matrix."""
+    real, imaginary = (packed + packed.T) / 2, (packed - packed.T) / 2
+    order = np.hstack([np.kron(np.eye(packed.shape[0]), part) for part in ([[1], [0]], [[0], [1]])])
+    return order @ cp.bmat([[real, -imaginary], [imaginary, real]]) @ order.T

@@ -1,0 +1,34 @@
+"""Run a convex step on the CPU, importing CVXPY on first use."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class StepRunner:
+    """How a solver wants its convex steps solved."""
+
+    form: str
+    solver_args: Mapping[str, Any]
+    threads: int
+
+    def run(self, program: str, shape: tuple[Any, ...], *parameters: Tensor) -> tuple[list[Tensor], Tensor]:
+        """Return the outputs of the layer `programs.<program>(*shape)`, and `(n,)`, whether they are accurate."""
+        from torchrelay.solvers.conic.cvx import programs
+
+        device, accurate = parameters[0].device, list[bool]()
+        with torch.device("cpu"):
+            layer = getattr(programs, program)(*shape)
+            outputs = layer(*(x.cpu() for x in parameters), solver_args={"runner": self, "accurate": accurate})
+        return [x.to(device) for x in outputs], torch.tensor(accurate, device=device)
+
+    def map(self, function: Callable[..., Any], *draws: Iterable[Any]) -> Sequence[Any]:
+        if self.threads == 1:
+            return list(map(function, *draws))
+        with ThreadPoolExecutor(self.threads) as pool:
+            return list(pool.map(function, *draws))

@@ -1,0 +1,1 @@
+"""Gradients of an optimal design with respect to the network."""

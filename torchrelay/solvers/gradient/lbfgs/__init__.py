@@ -1,0 +1,1 @@
+"""The quasi-Newton search (limited-memory BFGS) in torch."""

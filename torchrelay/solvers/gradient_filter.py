@@ -1,0 +1,84 @@
+"""Keeping one draw's bad gradient away from the other draws and from shared parameters."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrelay.model.network import Network
+from torchrelay.utils.batches import for_draws
+
+# A relative change of the inputs that moves the outputs this many times as much is a breakdown, not a gradient.
+_MOST_AMPLIFICATION = 1e4
+
+
+class GradientFilter:
+    """Stands between the inputs of one `solve` and its solver, where each draw still has its own copy of them.
+
+    A draw passes on no gradient if its solver flagged it, if the gradient is huge, or if it is NaN, which is how a
+    solver reports from the backward pass that it has none. The filter then warns and clears the draw's flag.
+    """
+
+    def guard(self, network: Network, others: list[Tensor]) -> tuple[Network, list[Tensor]]:
+        """Route the gradients of a flat network, and of other inputs `(n, ...)`, through the filter."""
+        inputs = [x for x in (*network.tensors(), *others) if x.requires_grad]
+        self._in_use = torch.is_grad_enabled() and bool(inputs) and len(network) > 0
+        if not self._in_use:
+            return network, others
+        passed = iter(_Pass.apply(self, *inputs))
+        guarded = network.map_tensors(lambda x, _: next(passed) if x.requires_grad else x)
+        return guarded, [next(passed) if x.requires_grad else x for x in others]
+
+    def watch(self, outputs: list[Tensor], reliable: Tensor, valid: Tensor) -> None:
+        """Take the solver's flags, and measure the gradients that will arrive at `outputs`, each `(n, ...)`."""
+        if not self._in_use:
+            return
+        # `_trusted` never changes, so that one loss without a gradient does not spoil the next.
+        self._reliable, self._trusted, self._valid = reliable, reliable.clone(), valid
+        self._incoming = torch.zeros_like(valid, dtype=torch.float64)
+        for x in outputs:
+            if x.requires_grad:
+                x.register_hook(partial(self._arrive, _sizes(x)))
+
+    def _arrive(self, sizes: Tensor, gradient: Tensor | None) -> None:
+        if gradient is not None:
+            self._incoming += sizes.amax(1) * _sizes(gradient).sum(1)
+
+    def trusted_draws(self, outgoing: Tensor) -> Tensor:
+        """`(n,)`: which draws may pass on their gradient, given its size. Warns of the others."""
+        keep = self._trusted & outgoing.isfinite() & (outgoing <= _MOST_AMPLIFICATION * self._incoming)
+        self._incoming.zero_()
+        self._reliable &= keep
+        dropped = int((self._valid & ~keep).sum())
+        if dropped:
+            warnings.warn(
+                f"{dropped} of {len(keep)} draws have no reliable gradient and pass on none: the solver did not "
+                "converge, its iterations amplify too much, or the loss depends on a part of the design that is not "
+                "unique. Solution.gradient_reliable marks them",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+        return keep
+
+
+class _Pass(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, judge: GradientFilter, *inputs: Tensor) -> tuple[Tensor, ...]:
+        ctx.judge, ctx.sizes = judge, [_sizes(x) for x in inputs]
+        return tuple(x.clone() for x in inputs)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        keep = ctx.judge.trusted_draws(
+            sum((size * _sizes(x)).sum(1) for size, x in zip(ctx.sizes, gradients, strict=True))
+        )
+        return None, *(torch.where(for_draws(keep, x), x, 0) for x in gradients)
+
+
+def _sizes(x: Tensor) -> Tensor:
+    """`(n, parts)`: the largest entry of each matrix, or each real number by itself."""
+    sizes = x.detach().abs().amax((-2, -1)) if x.is_complex() else x.detach().abs()
+    return sizes.double().reshape(len(x), -1)

@@ -1,0 +1,1 @@
+"""Helpers that know nothing of relays: argument checks, tensors, batches, seeded draws, decibels and safe writing."""

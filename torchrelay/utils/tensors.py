@@ -1,0 +1,74 @@
+"""Turning what users pass into tensors, and a few operations on matrices."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """Return a tensor as it is, and anything else as a CPU tensor in its own precision."""
+    if isinstance(value, Tensor):
+        return value
+    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+        device = next(item.device for item in value if isinstance(item, Tensor))
+        items = [as_tensor(name, item).to(device) for item in value]
+        if len({item.shape for item in items}) > 1:
+            raise ValueError(f"{name} must hold items of one shape, got {[tuple(item.shape) for item in items]}")
+        return torch.stack(items)
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers, got {value!r:.80}") from error
+    # NumPy holds integers past 64 bits, such as 10**20, as objects.
+    if array.dtype == object and all(isinstance(item, int | float) for item in array.flat):
+        array = array.astype(float)
+    if array.dtype.kind not in "iufc":
+        raise TypeError(f"{name} must hold numbers, got {value!r:.80}")
+    if array.dtype.type in (np.longdouble, np.clongdouble):
+        array = array.astype(complex if array.dtype.kind == "c" else float)
+    plain_strides = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
+    if not (array.dtype.isnative and array.flags.writeable and plain_strides):
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    return torch.from_numpy(array)
+
+
+def as_real(name: str, value: Any, like: Tensor, *, zero_allowed: bool = False) -> Tensor:
+    """Return positive, finite numbers in the real precision and on the device of `like`."""
+    given = as_tensor(name, value)
+    if given.is_complex() or given.dtype == torch.bool:
+        raise TypeError(f"{name} must be real, got {given.dtype}")
+    real = given.to(like.device, like.dtype.to_real())
+    bad = ~(real.isfinite() & (real >= 0 if zero_allowed else real > 0))
+    if bad.any():
+        raise ValueError(
+            f"{name} must be {'zero or ' if zero_allowed else ''}positive and finite in {real.dtype} "
+            f"(linear units, not dB), got {given[bad.to(given.device)][0].item()}"
+        )
+    return real
+
+
+def complex_dtype(tensors: Sequence[Tensor]) -> torch.dtype:
+    """The complex type that holds all of `tensors`; integers alone give complex128."""
+    inexact = [x.dtype for x in tensors if x.is_floating_point() or x.is_complex()]
+    return reduce(torch.promote_types, inexact, torch.complex64) if inexact else torch.complex128
+
+
+def pad_to(matrix: Tensor, rows: int, columns: int) -> Tensor:
+    if matrix.shape[-2:] == (rows, columns):
+        return matrix
+    return torch.nn.functional.pad(matrix, (0, columns - matrix.shape[-1], 0, rows - matrix.shape[-2]))
+
+
+def energy(matrix: Tensor) -> Tensor:
+    """The squared Frobenius norm over the last two axes; smooth at zero."""
+    return torch.view_as_real(matrix.resolve_conj()).square().sum((-3, -2, -1))
+
+
+def normalized(matrix: Tensor) -> Tensor:
+    """Scale to unit Frobenius norm; a zero matrix stays zero."""
+    size = energy(matrix)
+    return matrix * torch.where(size > 0, size, 1).rsqrt()[..., None, None]
