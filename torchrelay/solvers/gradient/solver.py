@@ -77,7 +77,7 @@ class ProjectedGradient(Solver):
         if single.any():
             result = self._design(problem if single.all() else problem[single], settings)
             # Dependent channels can defeat single precision within its range too.
-            sound = result.status != Status.FAILED
+            sound = torch.as_tensor(result.status != Status.FAILED)
             if single.all() and sound.all():
                 return result
             single[single.clone()] = sound
