@@ -5,6 +5,7 @@ import numpy as np
 import torch
 
 import torchrelay as tr
+from torchrelay.model.objectives import Objective
 from torchrelay.model.unit_form import unit_channels
 
 SHORT_SOLVERS = {
@@ -87,10 +88,24 @@ class Draw:
         return sum(squares(F @ Hj @ Bj) for Hj, Bj in zip(self.up, B, strict=True)) + self.relay_noise * squares(F)
 
 
+class WorstPair(Objective):
+    """An objective that the package lacks: the largest sum of two partners' weighted errors."""
+
+    def term_of(self, topology):
+        return tuple(min(k, partner) for k, partner in enumerate(topology.wanted))
+
+
+def terms(weighted, objective):
+    """The terms of which `objective` is the largest, written out."""
+    if objective == "pair":
+        return [weighted[0] + weighted[2], weighted[1] + weighted[3]]
+    return {"max": list(weighted), "sum": [sum(weighted)]}[objective]
+
+
 def least(errors, weights, objective, constraints):
     """The optimal value, by Clarabel."""
-    weighted = cp.hstack([float(w) * error for w, error in zip(weights, errors, strict=True)])
-    return cp.Problem(cp.Minimize(getattr(cp, objective)(weighted)), constraints).solve(cp.CLARABEL)
+    weighted = [float(w) * error for w, error in zip(weights, errors, strict=True)]
+    return cp.Problem(cp.Minimize(cp.max(cp.hstack(terms(weighted, objective)))), constraints).solve(cp.CLARABEL)
 
 
 def assert_feasible(net, sol, slack=1e-9):

@@ -29,6 +29,7 @@ def assert_matches_differences(function, inputs, step=1e-5):
         here, above, below = ((probe(getattr(s, name), 99) * getattr(s, name)).real.sum() for s in (sol, up, down))
         gradients = torch.autograd.grad(here, leaves, retain_graph=True)
         slope = sum((g.conj() * d).real.sum() for g, d in zip(gradients, directions, strict=True))
+        assert slope != 0, name
         assert slope.item() == pytest.approx((above - below).item() / (2 * step), rel=1e-3), name
     assert sol.gradient_reliable.all()
 
@@ -83,22 +84,42 @@ def channel_gradient(H, G, solver, scale=1.0):
 def test_a_tiny_loss_has_a_tiny_gradient_not_none():
     H, G = channels(1)
     solver = SHORT_SOLVERS["socp"]
-    assert_close(1e14 * channel_gradient(H, G, solver, 1e-14), channel_gradient(H, G, solver))
+    gradient = channel_gradient(H, G, solver)
+    assert gradient.abs().max() > 0.01
+    assert_close(1e14 * channel_gradient(H, G, solver, 1e-14), gradient)
 
 
 @every_solver
 def test_single_precision_gives_the_same_gradient(solver, device):
     H, G = channels(1)
     single = channel_gradient(H.to(device, torch.complex64), G.to(device, torch.complex64), solver)
+    assert single.abs().max() > 0.01
     assert_close(single.cpu(), channel_gradient(H, G, solver).to(torch.complex64), rtol=1e-3, atol=1e-3)
 
 
 @every_solver
-@pytest.mark.filterwarnings("ignore:.*no reliable gradient")
+@pytest.mark.filterwarnings("error:.*no reliable gradient")
 def test_gradients_are_finite_for_identity_and_rank_one_channels(solver):
     eye = torch.eye(2, dtype=torch.complex128).expand(1, 2, 2, 2)
     H, G = (torch.cat([eye, x[..., :1] @ x[..., :1, :]]) for x in channels(1, relay=2))
-    assert channel_gradient(H, G, solver).abs().max() < 1e3
+
+    def total(H):
+        return tr.solve(tr.Network(H, G, source_power=10, relay_power=100), solver).mse.sum(-1)
+
+    (gradient,) = torch.autograd.grad(total(H.requires_grad_()).sum(), H)
+    assert gradient.abs().max() < 1e3
+    # Scaling keeps the singular values equal or zero, so in that direction differences can judge the gradient.
+    slopes = (gradient.conj() * H).real.sum((1, 2, 3))
+    assert (slopes < -0.1).all()
+    assert_close(slopes, (total(H.detach() * (1 + 1e-5)) - total(H.detach() * (1 - 1e-5))) / 2e-5, rtol=1e-4, atol=0)
+
+
+def test_dependent_channels_at_a_large_relay_pass_on_no_gradient():
+    H, G = channels(2, relay=6)
+    H[0, 1] = H[0, 0]
+    with pytest.warns(RuntimeWarning, match="1 of 2 draws have no reliable gradient"):
+        gradient = channel_gradient(H, G, SHORT_SOLVERS["socp"])
+    assert gradient.flatten(1).any(1).tolist() == [False, True]
 
 
 @pytest.mark.parametrize("fault", [np.nan, 1e30])
@@ -126,7 +147,7 @@ def test_a_bad_gradient_is_flagged_and_stays_out_of_shared_parameters(fault, mon
     monkeypatch.setattr(diffcp, "solve_and_derivative", spoils_the_first_call)
     with pytest.warns(RuntimeWarning, match="1 of 2 draws have no reliable gradient"):
         shared, reliable = gradient([0, 1])
-    assert reliable == [False, True]
+    assert reliable == [False, True] and alone < 0
     assert_close(shared, alone)
 
 

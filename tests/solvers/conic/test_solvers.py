@@ -144,8 +144,9 @@ def test_a_draw_whose_solver_breaks_keeps_its_last_good_design(monkeypatch):
     run, calls = StepRunner.run, []
 
     def breaks_draw_0_in_the_second_iteration(self, program, shape, *parameters):
-        calls.append(shape[-1])
-        if calls.count("max") in (3, 4) and shape[-1] == "max":
+        step, _ = shape
+        calls.append(step.shortest)
+        if calls.count(False) in (3, 4) and not step.shortest:
             parameters = [x.index_fill(0, torch.tensor(0), torch.nan) for x in parameters]
         return run(self, program, shape, *parameters)
 

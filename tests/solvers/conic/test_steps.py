@@ -6,7 +6,8 @@ import pytest
 import torch
 
 import torchrelay as tr
-from tests.solvers.conic.physics import Draw, gaussian, least, squares, uneven, unit_problem
+from tests.solvers.conic.physics import Draw, WorstPair, gaussian, least, squares, terms, uneven, unit_problem
+from torchrelay.model.objectives import OBJECTIVES
 from torchrelay.model.unit_form import design_scales
 from torchrelay.solvers.conic.cvx import scs_interface
 from torchrelay.solvers.conic.cvx.runner import StepRunner
@@ -15,10 +16,16 @@ from torchrelay.solvers.conic.simplified.covariance_relay import best_covariance
 from torchrelay.solvers.conic.steps.relay_and_source import relay_step, source_step
 from torchrelay.utils.tensors import energy
 
-ENGINES = [StepRunner(form, {}, 1) for form in ("socp", "sdp")]
+RUNNERS = [StepRunner(form, {}, 1) for form in ("socp", "sdp")]
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 both_ways = pytest.mark.parametrize("two_way", [False, True])
-both_objectives = pytest.mark.parametrize("objective", ["max", "sum"])
+CASES = [(False, "max"), (True, "max"), (False, "sum"), (True, "sum"), (True, "pair")]
+every_objective = pytest.mark.parametrize(("two_way", "objective"), CASES)
+
+
+@pytest.fixture(autouse=True)
+def a_new_objective(monkeypatch):
+    monkeypatch.setitem(OBJECTIVES, "pair", WorstPair("pair"))
 
 
 class Case:
@@ -35,7 +42,7 @@ class Case:
         self.B, self.F, self.W = self.draw.precoders(start.B), start.F[0].numpy(), self.draw.receivers(start.W)
 
     def value(self, errors):
-        return getattr(np, self.problem.objective)(self.weights.numpy() * errors)
+        return max(terms(self.weights.numpy() * errors, self.problem.objective))
 
     def best_relay(self):
         F = cp.Variable(self.F.shape, complex=True)
@@ -52,26 +59,26 @@ class Case:
         return B, [squares(Bj) <= power for Bj, power in zip(B, self.draw.source_power, strict=True)]
 
 
-@both_ways
-@pytest.mark.parametrize(("objective", "relay"), [("max", 4), ("sum", 4), ("max", 11)])
+@pytest.mark.parametrize(
+    ("two_way", "objective", "relay"), [*((*case, 4) for case in CASES), (False, "max", 11), (True, "max", 11)]
+)
 def test_relay_step_is_optimal_in_both_forms(two_way, objective, relay):
     case = Case(two_way, objective, relay)
-    best, found = case.best_relay(), [case.solve_relay(runner) for runner in ENGINES]
+    best, found = case.best_relay(), [case.solve_relay(runner) for runner in RUNNERS]
     for F in found:
         assert case.value(case.draw.errors(case.B, F, case.W)) == pytest.approx(best, rel=1e-6)
         assert case.draw.load(case.B, F) <= case.draw.relay_power * (1 + 1e-9)
     np.testing.assert_allclose(*found, atol=1e-5)
 
 
-@both_ways
-@both_objectives
+@every_objective
 def test_source_step_is_optimal_in_both_forms(two_way, objective):
     case = Case(two_way, objective)
     draw, (B, F, W), (variables, limits) = case.draw, case.unit, case.free_precoders()
     limits.append(draw.load(variables, case.F) <= draw.relay_power)
     best = least(draw.errors(variables, case.F, case.W), case.weights, objective, limits)
     A = W.mH @ case.problem.G @ F[:, None]
-    found = [source_step(runner, case.problem, B, A, energy(A) + energy(W), F)[0] for runner in ENGINES]
+    found = [source_step(runner, case.problem, B, A, energy(A) + energy(W), F)[0] for runner in RUNNERS]
     for new in found:
         new = draw.precoders(new * case.scales[0])
         assert case.value(draw.errors(new, case.F, case.W)) == pytest.approx(best, rel=1e-6)
@@ -83,7 +90,7 @@ def test_source_step_is_optimal_in_both_forms(two_way, objective):
 def test_a_relay_step_with_many_minimizers_takes_the_nearest():
     case = Case(False, weights=(0.05, 1.0))
     case.unit[2], case.W = 4 * case.unit[2], [4 * Wk for Wk in case.W]  # Large receivers leave power to spare.
-    draw, found = case.draw, case.solve_relay(ENGINES[0])
+    draw, found = case.draw, case.solve_relay(RUNNERS[0])
     assert case.value(draw.errors(case.B, found, case.W)) == pytest.approx(case.best_relay(), rel=1e-6)
     assert draw.load(case.B, found) < 0.99 * draw.relay_power
 
@@ -94,7 +101,23 @@ def test_a_relay_step_with_many_minimizers_takes_the_nearest():
     assert draw.load(case.B, found - case.F) == pytest.approx(nearest, rel=1e-5)
 
 
-@pytest.mark.parametrize("runner", ENGINES, ids=lambda runner: runner.form)
+def test_a_term_that_does_not_bind_leaves_its_receivers_nearest():
+    case = Case(True, "pair", relay=8, weights=(0.02, 1.0, 0.03, 1.5))
+    case.unit[2], case.W = 6 * case.unit[2], [6 * Wk for Wk in case.W]
+    draw, found = case.draw, case.solve_relay(RUNNERS[0])
+    top = case.value(draw.errors(case.B, found, case.W))
+    assert top == pytest.approx(case.best_relay(), rel=1e-6)
+    assert draw.load(case.B, found) < 0.99 * draw.relay_power
+
+    F = cp.Variable(found.shape, complex=True)
+    seen = np.vstack([case.W[k].conj().T @ draw.down[k] for k in (1, 3)])
+    errors = draw.errors(case.B, F, case.W)
+    optimal = [seen @ F == seen @ found, 0.02 * errors[0] + 0.03 * errors[2] <= top]
+    nearest = least([draw.load(case.B, F - case.F)], [1], "sum", [*optimal, draw.load(case.B, F) <= draw.relay_power])
+    assert draw.load(case.B, found - case.F) == pytest.approx(nearest, rel=1e-5)
+
+
+@pytest.mark.parametrize("runner", RUNNERS, ids=lambda runner: runner.form)
 def test_clarabel_takes_over_when_scs_runs_out(runner, monkeypatch):
     settings = scs_interface.scs_settings({"max_iters": 2})
     monkeypatch.setattr(scs_interface, "scs_settings", lambda _: settings)
@@ -103,10 +126,10 @@ def test_clarabel_takes_over_when_scs_runs_out(runner, monkeypatch):
     assert case.value(errors) == pytest.approx(case.best_relay(), rel=1e-6)
 
 
-@both_ways
+@pytest.mark.parametrize(("two_way", "objective"), [(False, "max"), (True, "max"), (True, "pair")])
 @pytest.mark.parametrize("cancel", [False, True])
-def test_first_hop_step_is_optimal(two_way, cancel):
-    case = Case(two_way)
+def test_first_hop_step_is_optimal(two_way, objective, cancel):
+    case = Case(two_way, objective)
     draw, problem = case.draw, case.problem if cancel else first_hop.without_cancellation(case.problem)
 
     def errors(B):
@@ -118,17 +141,16 @@ def test_first_hop_step_is_optimal(two_way, cancel):
             yield sum(map(squares, links)) + draw.relay_noise * squares(D)
 
     variables, limits = case.free_precoders()
-    (B,), _ = first_hop.iterate(ENGINES[0], problem, case.unit[0])
+    (B,), _ = first_hop.iterate(RUNNERS[0], problem, case.unit[0])
     value = case.value(list(errors(draw.precoders(B * case.scales[0]))))
-    assert value == pytest.approx(least(list(errors(variables)), case.weights, "max", limits), rel=1e-6)
+    assert value == pytest.approx(least(list(errors(variables)), case.weights, objective, limits), rel=1e-6)
 
 
-@both_ways
-@both_objectives
+@every_objective
 def test_covariance_step_is_optimal(two_way, objective):
     case = Case(two_way, objective)
     draw, Q = case.draw, cp.Variable(case.F.shape, hermitian=True)
-    found = best_covariance(ENGINES[0], case.problem, case.problem.G)[0][0].numpy() * draw.relay_power
+    found = best_covariance(RUNNERS[0], case.problem, case.problem.G)[0][0].numpy() * draw.relay_power
     errors, bounds, constraints = [], [], [Q >> 0, cp.real(cp.trace(Q)) <= draw.relay_power]
     for Gk, noise, streams in zip(draw.down, draw.noise, draw.streams, strict=True):
         Y, eye = cp.Variable((len(Gk),) * 2, hermitian=True), np.eye(len(Gk))
@@ -170,7 +192,7 @@ def test_theorem_1_gives_the_one_way_relay_step():
     weighted = np.hstack(list(map(np.multiply, shares, V)))
     T = np.linalg.solve(weighted @ np.hstack(V).conj().T + limit.dual_value.item() * np.eye(4), weighted)
     D = np.linalg.solve(S @ S.conj().T + draw.relay_noise * np.eye(4), S)
-    np.testing.assert_allclose(case.solve_relay(ENGINES[0]), T @ D.conj().T, atol=1e-4)  # The duals' accuracy.
+    np.testing.assert_allclose(case.solve_relay(RUNNERS[0]), T @ D.conj().T, atol=1e-4)  # The duals' accuracy.
 
 
 @pytest.mark.parametrize("pairs", [1, 3])

@@ -1,1 +1,1 @@
-"""The algorithms of Khandaker and Wong, whose convex steps are cvxpylayers. cvxpy loads at the first solve."""
+"""The two algorithms of Khandaker and Wong, which solve a convex program in each step."""

@@ -1,4 +1,4 @@
-"""The paper's iterative algorithm."""
+"""The paper's iterative algorithm: optimize the receivers, the relay matrix and the precoders in turn."""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,7 +12,7 @@ from torchrelay.model.signal import receive
 from torchrelay.solvers.base import Result
 from torchrelay.solvers.conic.base import ConicSolver
 from torchrelay.solvers.conic.cvx.runner import StepRunner
-from torchrelay.solvers.conic.descent import Design, descend, keep_better
+from torchrelay.solvers.conic.descent import Matrices, descend, keep_better
 from torchrelay.solvers.conic.steps.relay_and_source import relay_step, source_step
 from torchrelay.solvers.starts import informed_start
 from torchrelay.utils.checks import check_choice, check_integer
@@ -65,13 +65,14 @@ class Alternating(ConicSolver):
         return Result(B, F, end.status, end.iterations, end.history, end.accurate)
 
 
-def _iterate(runner: StepRunner, problem: Problem, B: Tensor, F: Tensor) -> tuple[Design, Tensor]:
+def _iterate(runner: StepRunner, problem: Problem, B: Tensor, F: Tensor) -> tuple[Matrices, Tensor]:
     H, G, topology = problem.H, problem.G, problem.topology
     W, _ = receive(H, G, B, F, topology)
 
     @torch.no_grad()
     def value(B: Tensor, F: Tensor) -> Tensor:
-        return problem.value(receive(H, G, B, F, topology, W)[1])
+        _, mse = receive(H, G, B, F, topology, W)
+        return problem.value(mse)
 
     new_F, relay_solved = relay_step(runner, problem, B, F, W)
     F = keep_better(F, new_F, value(B, F), value(B, new_F))

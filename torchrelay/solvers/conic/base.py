@@ -1,4 +1,4 @@
-"""What the two conic solvers share: their options, the size limit, and the way in and out of a solve."""
+"""What the two conic solvers share: their options, their size limit, and solving a batch in groups."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -9,9 +9,9 @@ from typing import Any
 
 from torchrelay.model.objectives import OBJECTIVES
 from torchrelay.model.problem import Problem
+from torchrelay.model.spans import downlink_span, uplink_span
 from torchrelay.solvers.base import Result, Solver, joined
 from torchrelay.solvers.conic.cvx.runner import StepRunner
-from torchrelay.solvers.conic.steps.factorizations import relay_spans
 from torchrelay.utils.checks import check_integer, check_nonnegative
 
 MAX_SENDERS = 32
@@ -55,11 +55,12 @@ class ConicSolver(Solver):
         problem = replace(problem, weights=problem.weights / scale)
         result = joined([self._design(problem[i : i + size], runner) for i in range(0, len(problem), size)])
         assert result.history is not None and result.gradient_reliable is not None
+        differentiable = uplink_span(problem).differentiable & downlink_span(problem).differentiable
         return replace(
             result,
             **problem.scored(result.B, result.F)._asdict(),
             history=result.history * scale,
-            gradient_reliable=result.gradient_reliable & relay_spans(problem)[2],
+            gradient_reliable=result.gradient_reliable & differentiable,
         )
 
     def checked_size(self, problem: Problem) -> int:

@@ -1,4 +1,4 @@
-"""The outer loop: monotone descent in which each draw stops on its own."""
+"""Repeat an iteration until the objective stops falling. Each draw stops on its own, and none gets worse."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,8 +8,10 @@ from torch import Tensor
 
 from torchrelay.model.problem import Problem
 from torchrelay.model.status import Status
+from torchrelay.utils.batches import for_draws
 
-Design = tuple[Tensor, ...]
+# What an iteration changes: `(B, F)`, or `(B,)` for the first hop alone.
+Matrices = tuple[Tensor, ...]
 
 # Objectives this close are equal within the accuracy of a step.
 _TIE = 1e-9
@@ -18,7 +20,7 @@ _TIE = 1e-9
 class Descent(NamedTuple):
     """Where a descent ended. `accurate` tells whether all of a draw's steps were solved to tolerance."""
 
-    design: Design
+    design: Matrices
     status: Tensor
     iterations: Tensor
     history: Tensor
@@ -27,9 +29,9 @@ class Descent(NamedTuple):
 
 def descend(
     problem: Problem,
-    design: Design,
+    design: Matrices,
     errors: Callable[..., Tensor],
-    advance: Callable[..., tuple[Design, Tensor]],
+    advance: Callable[..., tuple[Matrices, Tensor]],
     max_iterations: int,
     tolerance: float,
 ) -> Descent:
@@ -66,7 +68,7 @@ def keep_better(old: Tensor, new: Tensor, before: Tensor, after: Tensor) -> Tens
 
     Where rounding alone makes `new` worse, any change of the data would make it win, so it keeps its gradient.
     """
-    before, after = (x.view(-1, *[1] * (old.ndim - 1)) for x in (before, after))
+    before, after = for_draws(before, old), for_draws(after, old)
     if new.requires_grad:
         old = torch.where(after <= before * (1 + _TIE), old.detach() + (new - new.detach()), old)
     return torch.where(after <= before, new, old)

@@ -1,25 +1,7 @@
 """Complex matrices as real ones, since cvxpylayers takes no complex variables."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
-
-
-class Layout(NamedTuple):
-    """The shape of a `LeastSquares` problem.
-
-    Attributes:
-        blocks: The rows and columns of each unknown matrix `X_j`.
-        streams: The rows of each receiver's `A_kj`.
-        right: Whether each receiver has a factor `R_k` on the right.
-        shared: Whether there is a limit on `[M_j X_j]`, after the one on each `X_j`.
-    """
-
-    blocks: tuple[tuple[int, int], ...]
-    streams: tuple[int, ...]
-    right: bool
-    shared: bool
 
 
 def as_rows(X: Tensor) -> Tensor:

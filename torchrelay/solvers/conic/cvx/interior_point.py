@@ -1,6 +1,6 @@
 """An interior-point solve by Clarabel, for the ill-conditioned steps on which SCS is slow."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import clarabel
 import numpy as np
@@ -9,8 +9,16 @@ from scipy import sparse
 _TOLERANCE = 1e-10
 
 
-def solve_by_interior_point(data: dict[str, Any], cones: dict[str, Any]) -> tuple[np.ndarray, ...] | None:
-    """Return `(x, y, s)` for a problem in the convention of SCS, or None if it was not solved."""
+class Point(NamedTuple):
+    """The primal solution, the dual solution and the slack of a cone program, in the convention of SCS."""
+
+    x: np.ndarray
+    y: np.ndarray
+    s: np.ndarray
+
+
+def solve_by_interior_point(data: dict[str, Any], cones: dict[str, Any]) -> Point | None:
+    """Solve a problem given as for SCS, or return None if that fails."""
     kinds = [clarabel.ZeroConeT(cones["z"]), clarabel.NonnegativeConeT(cones["l"])]
     kinds += [*map(clarabel.SecondOrderConeT, cones["q"]), *map(clarabel.PSDTriangleConeT, cones["s"])]
     # SCS lists a symmetric matrix's upper triangle by rows, and Clarabel by columns.
@@ -28,4 +36,4 @@ def solve_by_interior_point(data: dict[str, Any], cones: dict[str, Any]) -> tupl
     if result.status not in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
         return None
     back = np.argsort(order)
-    return np.array(result.x), np.array(result.z)[back], np.array(result.s)[back]
+    return Point(np.array(result.x), np.array(result.z)[back], np.array(result.s)[back])

@@ -4,7 +4,8 @@ The relay step and the source step are one program in the real vector `z`, the c
 
     minimize t    subject to    sum |R_i(z)|^2 + linear_i z + offset_i <= slope_i t
 
-The rows of the errors come first, then those of the power limits. Complex matrices are laid out as in `embedding`.
+There is a row for each term of the objective, then one for each power limit. Complex matrices are laid out as in
+`embedding.py`.
 """
 
 from functools import lru_cache
@@ -14,8 +15,8 @@ import cvxpy as cp
 import numpy as np
 from cvxpylayers.torch import CvxpyLayer
 
-from torchrelay.solvers.conic.cvx.embedding import Layout
 from torchrelay.solvers.conic.cvx.scs_interface import ScsInterface
+from torchrelay.solvers.conic.cvx.step_shape import StepShape
 
 _CACHED_SHAPES = 32
 # Any positive value gives the same problem. This one evens out the blocks of an LMI, which SCS solves faster.
@@ -23,44 +24,50 @@ _BALANCE = 0.2
 
 
 @lru_cache(_CACHED_SHAPES)
-def step_layer(layout: Layout, form: str, objective: str) -> CvxpyLayer:
+def step_layer(shape: StepShape, form: str) -> CvxpyLayer:
     """Return a layer from the factors, `linear`, `offset` and `slope` to `z` and each row's multiplier.
 
-    The errors share one row for the objective `"sum"`. The objective `"nearest"` adds `|z|^2 <= t`.
+    `shape.shortest` adds `|z|^2 <= t`.
     """
-    entries = np.cumsum([0, *(2 * rows * columns for rows, columns in layout.blocks)])
-    edges = np.cumsum([0, *(2 * rows for rows, _ in layout.blocks)])
+    entries = np.cumsum([0, *(2 * rows * columns for rows, columns in shape.blocks)])
+    edges = np.cumsum([0, *(2 * rows for rows, _ in shape.blocks)])
     z, t = cp.Variable(entries[-1]), cp.Variable()
-    X = [z[entries[j] : entries[j + 1]].reshape((-1, shape[1]), order="C") for j, shape in enumerate(layout.blocks)]
+    X = [z[entries[j] : entries[j + 1]].reshape((2 * m, n), order="C") for j, (m, n) in enumerate(shape.blocks)]
 
     def block_row(A: cp.Parameter) -> cp.Expression:
         return cp.hstack([A[:, edges[j] : edges[j + 1]] @ Xj for j, Xj in enumerate(X)])
 
-    factors = [cp.Parameter((2 * streams, edges[-1])) for streams in layout.streams]
+    factors = [cp.Parameter((2 * streams, edges[-1])) for streams in shape.streams]
     errors, constraints = [block_row(A) for A in factors], []
-    if layout.right:
+    if shape.right:
         # Parameters on both sides of a variable are not DPP, so the product gets a variable of its own.
         for k, product in enumerate(errors):
             Y, R = cp.Variable(product.shape), cp.Parameter((2 * product.shape[1], product.shape[1]))
-            times_i = np.kron(np.eye(layout.streams[k]), [[0, -1], [1, 0]])
+            times_i = np.kron(np.eye(shape.streams[k]), [[0, -1], [1, 0]])
             errors[k] = Y @ R[::2] + times_i @ Y @ R[1::2]
             constraints.append(product == Y)
             factors.append(R)
     factors.append(cp.Parameter(len(X)))
     limits = [factors[-1][j] * Xj for j, Xj in enumerate(X)]
-    if layout.shared:
+    if shape.shared:
         factors.append(cp.Parameter((max(np.diff(edges)), edges[-1])))
         limits.append(block_row(factors[-1]))
 
-    rows = ([errors] if objective == "sum" else [[R] for R in errors]) + [[R] for R in limits]
+    rows = _by_term(errors, shape.term_of) + [[R] for R in limits]
     linear, offset, slope = cp.Parameter((len(rows), z.size)), cp.Parameter(len(rows)), cp.Parameter(len(rows))
     bound = _cones if form == "socp" else _schur_complements
     bounds, priced = bound(rows, slope * t - linear @ z - offset)
     constraints += bounds
-    if objective == "nearest":
-        constraints += bound([X], cp.hstack([t]))[0]
+    if shape.shortest:
+        on_length, _ = bound([X], cp.hstack([t]))
+        constraints += on_length
     problem = cp.Problem(cp.Minimize(t), constraints)
     return CvxpyLayer(problem, [*factors, linear, offset, slope], [z, *priced.dual_variables], solver=ScsInterface())
+
+
+def _by_term(errors: list[cp.Expression], term_of: tuple[int, ...]) -> list[list[cp.Expression]]:
+    """Group the receivers' errors by the term of the objective that they add to."""
+    return [[errors[k] for k, own in enumerate(term_of) if own == term] for term in sorted(set(term_of))]
 
 
 def _cones(rows: list[list[cp.Expression]], room: cp.Expression) -> tuple[list[cp.Constraint], cp.Constraint]:
@@ -93,10 +100,11 @@ def _schur_complements(
 
 
 @lru_cache(_CACHED_SHAPES)
-def covariance_layer(rx_antennas: tuple[int, ...], outputs: int, objective: str) -> CvxpyLayer:
-    """The same program in the change `z` of the covariance `Q` from `I / outputs`, with `Q >= 0` and `tr(Q) <= 1`.
+def covariance_layer(rx_antennas: tuple[int, ...], outputs: int, term_of: tuple[int, ...]) -> CvxpyLayer:
+    """Return a layer for the relay's transmit covariance `Q`, under `Q >= 0` and `tr(Q) <= 1`.
 
-    In place of `|R_k|^2` it has `tr(R_k^H (I + D_k)^-1 R_k)`, with `D_k` and `R_k` linear in `z`.
+    `z` is the change of `Q` from `I / outputs`. The program is that of `step_layer`, but in place of `|R_k|^2` it
+    has `tr(R_k^H (I + D_k)^-1 R_k)`, with `D_k` and `R_k` linear in `z`.
     """
     z, t = cp.Variable(outputs**2), cp.Variable()
     Q = np.eye(outputs) / outputs + z.reshape((outputs, outputs), order="C")
@@ -107,14 +115,14 @@ def covariance_layer(rx_antennas: tuple[int, ...], outputs: int, objective: str)
         Y = cp.Variable((rx, rx), symmetric=True)
         constraints.append(cp.bmat([[Y, R.T], [R, _hermitian(np.eye(rx) + D)]]) >> 0)
         errors.append(cp.trace(Y))
-    totals = cp.hstack([sum(errors)] if objective == "sum" else errors)
+    totals = cp.hstack([sum(term) for term in _by_term(errors, term_of)])
     linear, offset, slope = cp.Parameter((totals.size, z.size)), cp.Parameter(totals.size), cp.Parameter(totals.size)
     problem = cp.Problem(cp.Minimize(t), [*constraints, totals + linear @ z + offset <= slope * t])
     return CvxpyLayer(problem, [*factors, linear, offset, slope], [z], solver=ScsInterface())
 
 
 def _hermitian(packed: cp.Expression) -> cp.Expression:
-    """`embedding.as_operator` of a packed Hermitian matrix."""
+    """The real form of a packed Hermitian matrix, laid out as by `embedding.as_operator`."""
     real, imaginary = (packed + packed.T) / 2, (packed - packed.T) / 2
     order = np.hstack([np.kron(np.eye(packed.shape[0]), part) for part in ([[1], [0]], [[0], [1]])])
     return order @ cp.bmat([[real, -imaginary], [imaginary, real]]) @ order.T

@@ -1,7 +1,10 @@
-"""What runs inside each `CvxpyLayer`: SCS forward, then Clarabel if need be, and diffcp backward, draw by draw.
+"""Solve and differentiate the cone program of a `CvxpyLayer`, draw by draw: SCS, Clarabel if need be, and diffcp.
 
 The stock interface raises for the whole batch when one draw fails, and differentiates at any point without a word.
 Here a draw that fails gets NaN, in its solution or in its gradient, and the others go on.
+
+`ScsInterface.setup` holds the package's only use of what CVXPY and cvxpylayers do not document: where the entries
+that a layer passes belong in the matrix.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,12 +16,11 @@ import diffcp
 import numpy as np
 import scs
 import torch
-from cvxpy.reductions.solvers.conic_solvers.scs_conif import dims_to_solver_dict
-from cvxpylayers.interfaces.base import SolverInterface
+from cvxpylayers.interfaces import SolverInterface
 from scipy import sparse
 from torch import Tensor
 
-from torchrelay.solvers.conic.cvx.interior_point import solve_by_interior_point
+from torchrelay.solvers.conic.cvx.interior_point import Point, solve_by_interior_point
 from torchrelay.solvers.conic.cvx.scs_settings import scs_settings
 
 # What is still good enough when SCS runs out of iterations.
@@ -30,7 +32,7 @@ _MAX_AMPLIFICATION = 1e7
 
 
 class _Outcome(NamedTuple):
-    point: tuple[np.ndarray, ...]  # x, y and s
+    point: Point
     accurate: bool = False
     differentiable: bool = False
 
@@ -47,7 +49,8 @@ class ScsInterface(SolverInterface):
         rows, starts, (self.height, _) = ctx.reduced_A.problem_data_index
         self.rows, self.b_rows = np.split(rows, [starts[-2]])
         self.starts = starts[:-1]
-        self.cones = {name: dims_to_solver_dict(ctx.cone_dims)[name] for name in ("z", "l", "q", "s")}
+        dims = ctx.cone_dims
+        self.cones = {"z": dims.zero, "l": dims.nonneg, "q": dims.soc, "s": dims.psd}
 
     def solve_torch_batch(
         self, P: Any, q: Tensor, A: Tensor, dims: Any, solver_args: dict[str, Any], needs_grad: bool
@@ -56,7 +59,7 @@ class ScsInterface(SolverInterface):
         data = q.detach().numpy(), A.detach().numpy()
         outcomes = runner.map(partial(self._forward, solver_args=runner.solver_args), *data)
         solver_args["accurate"].extend(bool(outcome.accurate) for outcome in outcomes)
-        x, y = (_stack([outcome.point[part] for outcome in outcomes]) for part in (0, 1))
+        x, y = _stack([each.point.x for each in outcomes]), _stack([each.point.y for each in outcomes])
         return x, y, (runner, *data, outcomes) if needs_grad else None
 
     def derivative_torch_batch(self, dprimal: Tensor, ddual: Tensor, saved_state: Any) -> tuple[None, Tensor, Tensor]:
@@ -72,14 +75,14 @@ class ScsInterface(SolverInterface):
         return {"A": A, "b": b, "c": np.ascontiguousarray(q[:-1])}
 
     def _forward(self, q: np.ndarray, entries: np.ndarray, solver_args: Mapping[str, Any]) -> _Outcome:
-        outcome = _Outcome((np.full(len(q) - 1, np.nan), np.full(self.height, np.nan)))
+        outcome = _Outcome(Point(*(np.full(size, np.nan) for size in (len(q) - 1, self.height, self.height))))
         if not np.isfinite(entries).all():
             return outcome
         data = self._data(q, entries)
         data["A"].eliminate_zeros()
         with suppress(ValueError):  # The factorization broke down.
             result = scs.SCS(data, self.cones, **scs_settings(solver_args)).solve()
-            info, point = result["info"], (result["x"], result["y"], result["s"])
+            info, point = result["info"], Point(result["x"], result["y"], result["s"])
             if info["status_val"] == scs.SIGINT:  # SCS takes over Ctrl-C while it runs.
                 raise KeyboardInterrupt
             if info["status_val"] in (scs.SOLVED, scs.SOLVED_INACCURATE):

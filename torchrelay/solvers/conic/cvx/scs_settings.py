@@ -1,4 +1,4 @@
-"""The settings of SCS."""
+"""The default settings of the cone solver SCS, and the check of those that a user gives."""
 
 from collections.abc import Mapping
 from typing import Any

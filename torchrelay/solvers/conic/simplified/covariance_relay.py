@@ -5,10 +5,11 @@ from torch import Tensor
 
 from torchrelay.model.problem import Problem
 from torchrelay.model.signal import side_by_side
+from torchrelay.model.spans import downlink_span
 from torchrelay.solvers.conic.cvx.embedding import as_rows, pack_hermitian, unpack_hermitian
 from torchrelay.solvers.conic.cvx.runner import StepRunner
-from torchrelay.solvers.conic.steps.factorizations import inverse_root, relay_spans
-from torchrelay.solvers.conic.steps.scaling import error_units, positive
+from torchrelay.solvers.conic.steps.factorizations import inverse_root
+from torchrelay.solvers.conic.steps.scaling import Rows, lifted_weights, term_units
 from torchrelay.solvers.starts import dominant_directions
 
 
@@ -18,7 +19,7 @@ def transmit_filter(runner: StepRunner, problem: Problem) -> tuple[Tensor, Tenso
     The paper leaves the factor of `Q` open. `T = Q V (V^H Q V)^(-1/2)` is the one closest to the receivers'
     dominant directions `V = [G_k^H U_k]`.
     """
-    U = relay_spans(problem)[0]
+    U = downlink_span(problem).basis
     G = problem.G @ U.unsqueeze(1)
     Q, solved = best_covariance(runner, problem, G)
     V = side_by_side(G.mH @ dominant_directions(problem.G.mH, problem.topology.receiver_mask(G.device)))
@@ -35,26 +36,26 @@ def best_covariance(runner: StepRunner, problem: Problem, G: Tensor) -> tuple[Te
 
     Where the solver breaks down, `Q0` is returned.
     """
-    topology, outputs = problem.topology, G.shape[-1]
+    topology, objective, outputs = problem.topology, problem.objective, G.shape[-1]
     eye = torch.eye(outputs, dtype=torch.float64, device=G.device)
     even = unpack_hermitian(eye / outputs).expand(len(G), -1, -1)
     N = inverse_root(_received(G, even.unsqueeze(1)), tolerance=0)
-    weights = positive(problem.weights)
+    weights = lifted_weights(problem.weights)
     value = weights * _second_hop_errors(problem, G, even)
     gradient = -weights[..., None] * pack_hermitian((N @ N @ G).mH @ (N @ N @ G)).flatten(2)
-    if problem.objective == "sum":
-        value, gradient = value.sum(1, keepdim=True), gradient.sum(1, keepdim=True)
-    top, unit, slope = error_units(value, gradient.norm(dim=-1) / outputs)
+    value, gradient = objective.terms(value, topology), objective.terms(gradient, topology)
+    top, unit, slope = term_units(value, gradient.norm(dim=-1) / outputs)
+    gains = (weights / objective.for_receivers(unit, topology)).sqrt()
 
     factors = []
     for k, rx in enumerate(topology.rx_antennas):
         link = (N @ G)[:, k, :rx]
         outer = torch.einsum("nai,nbj->nijab", link, link.conj())
         D = ((1 + 1j) * outer + (1 - 1j) * outer.transpose(1, 2)).flatten(1, 2) / 2  # For each packed entry of Q.
-        R = D @ (N * (weights / unit).sqrt()[..., None, None])[:, k, None, :rx, :rx]
+        R = D @ (N * gains[..., None, None])[:, k, None, :rx, :rx]
         factors += [pack_hermitian(D).flatten(2).mT, as_rows(R).flatten(2).mT]
-    shape = topology.rx_antennas, outputs, problem.objective
-    rows = gradient / unit[..., None], (value - top) / unit, slope
+    shape = topology.rx_antennas, outputs, objective.term_of(topology)
+    rows = Rows(gradient / unit[..., None], (value - top) / unit, slope)
     (z,), solved = runner.run("covariance_layer", shape, *factors, *rows)
     return even + unpack_hermitian(z.nan_to_num(0).view(-1, outputs, outputs)), solved
 

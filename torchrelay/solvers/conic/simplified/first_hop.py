@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchrelay.model.problem import Problem
 from torchrelay.model.signal import side_by_side
+from torchrelay.model.topology import Topology
 from torchrelay.solvers.conic.cvx.runner import StepRunner
-from torchrelay.solvers.conic.descent import Design
+from torchrelay.solvers.conic.descent import Matrices
 from torchrelay.solvers.conic.steps.relay_and_source import source_step
 from torchrelay.utils.tensors import energy
 
@@ -29,10 +30,11 @@ def filters(problem: Problem, B: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def errors(problem: Problem, B: Tensor) -> Tensor:
-    return filters(problem, B)[1]
+    _, mse = filters(problem, B)
+    return mse
 
 
-def iterate(runner: StepRunner, problem: Problem, B: Tensor) -> tuple[Design, Tensor]:
+def iterate(runner: StepRunner, problem: Problem, B: Tensor) -> tuple[Matrices, Tensor]:
     D, _ = filters(problem, B)
     B, solved = source_step(runner, problem, B, D.mH, energy(D))
     return (B,), solved
@@ -40,7 +42,11 @@ def iterate(runner: StepRunner, problem: Problem, B: Tensor) -> tuple[Design, Te
 
 def without_cancellation(problem: Problem) -> Problem:
     """The first hop as the paper sees it: each sender is decoded against all others, its partner included."""
-    topology = problem.topology
-    return replace(
-        problem, topology=replace(topology, two_way=False), weights=problem.weights[:, list(topology.wanted)]
-    )
+    return replace(problem, topology=_NothingCancelled(**vars(problem.topology)))
+
+
+class _NothingCancelled(Topology):
+    """The same nodes and partners, but a receiver hears its own signal too."""
+
+    def heard(self, device: torch.device) -> Tensor:
+        return torch.ones_like(super().heard(device))

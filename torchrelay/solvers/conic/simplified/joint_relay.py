@@ -19,7 +19,7 @@ def joint_relay(runner: StepRunner, problem: Problem, B: Tensor, F: Tensor) -> t
     B, F = _closed_form_rounds(problem, B, F)
     W, mse = receive(problem.H, problem.G, B, F, problem.topology)
     exact, solved = relay_step(runner, problem, B, F, W)
-    exact = problem.feasible(B, exact)[1]
+    _, exact = problem.feasible(B, exact)
     with torch.no_grad():
         before, after = problem.value(mse), problem.value(problem.mse(B, exact))
     return B, keep_better(F, exact, before, after), solved
@@ -27,16 +27,15 @@ def joint_relay(runner: StepRunner, problem: Problem, B: Tensor, F: Tensor) -> t
 
 def _closed_form_rounds(problem: Problem, B: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
     """Update `F` and the sources' powers for a weighted sum of the errors, and return the best round."""
-    H, G, topology = problem.H, problem.G, problem.topology
+    H, G, topology, objective = problem.H, problem.G, problem.topology, problem.objective
     W, mse = receive(H, G, B, F, topology)
     best_B, best_F, least = B, F, problem.value(mse).detach()
-    priority = torch.ones_like(mse)
+    priority = mse.new_ones(len(problem), problem.term_count)
     for _ in range(_ROUNDS):
-        if problem.objective == "max":
-            # Receivers that lag gain priority, so the weighted sum moves toward the maximum.
-            priority = priority * problem.weights * mse
-            priority = priority / priority.sum(-1, keepdim=True) + 1e-9
-        multipliers = priority * problem.weights
+        # Terms that lag gain priority, so the weighted sum moves toward the largest term.
+        priority = priority * objective.terms(problem.weights * mse, topology)
+        priority = priority / priority.sum(-1, keepdim=True) + 1e-9
+        multipliers = objective.for_receivers(priority, topology) * problem.weights
         _, F = problem.feasible(B, weighted_relay(problem, B, W, multipliers))
         W, _ = receive(H, G, B, F, topology)
         B, F = problem.feasible(B * _source_gains(problem, B, F, W, multipliers), F)

@@ -1,4 +1,4 @@
-"""The paper's simplified algorithm."""
+"""The paper's simplified algorithm: design the precoders for the first hop, then the relay matrix once."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -52,30 +52,33 @@ class Simplified(ConicSolver):
         super().__post_init__()
 
     def _size(self, problem: Problem) -> int:
-        covariance = 3 * relay_shape(problem)[0] ** 4 * sum(rx**2 for rx in problem.topology.rx_antennas)
+        outputs, _ = relay_shape(problem)
+        covariance = 3 * outputs**4 * sum(rx**2 for rx in problem.topology.rx_antennas)
         return max(super()._size(problem), covariance if self.relay_step == "covariance" else 0)
 
     def _design(self, problem: Problem, runner: StepRunner) -> Result:
-        start = problem.init or informed_start(problem)
+        start_B, start_F = problem.init or informed_start(problem)
         with torch.no_grad():
-            before = problem.value(problem.mse(*start))
+            before = problem.value(problem.mse(start_B, start_F))
         predicted = None
         if self.relay_step == "joint":
-            stage = self._source_stage(problem, runner, start[0])
-            B, F, solved = joint_relay(runner, problem, *problem.feasible(stage.design[0], start[1]))
+            stage = self._source_stage(problem, runner, start_B)
+            (B,) = stage.design
+            B, F, solved = joint_relay(runner, problem, *problem.feasible(B, start_F))
         else:
-            printed, wanted = first_hop.without_cancellation(problem), list(problem.topology.wanted)
-            stage = self._source_stage(printed, runner, start[0] if problem.init else _even_precoders(problem))
-            D, first = first_hop.filters(printed, stage.design[0])
+            printed = first_hop.without_cancellation(problem)
+            stage = self._source_stage(printed, runner, start_B if problem.init else _even_precoders(problem))
+            (B,) = stage.design
+            D, first = first_hop.filters(printed, B)
             T, second, solved = transmit_filter(runner, problem)
-            B, F = problem.feasible(stage.design[0], T @ side_by_side(D[:, wanted]).mH)
-            predicted = first[:, wanted] + second
+            B, F = problem.feasible(B, T @ side_by_side(D).mH)
+            predicted = first + second
 
         with torch.no_grad():
             after = problem.value(problem.mse(B, F))
         # The printed algorithm is reported as it is, even where it ends above its start.
         bar = before if self.relay_step == "joint" else torch.full_like(before, torch.inf)
-        B, F = (keep_better(old, new, bar, after) for old, new in zip(start, (B, F), strict=True))
+        B, F = keep_better(start_B, B, bar, after), keep_better(start_F, F, bar, after)
         finished = torch.arange(stage.history.shape[1], device=B.device) >= stage.iterations.unsqueeze(1)
         history = torch.where(finished & (after <= bar).unsqueeze(1), after.unsqueeze(1), before.unsqueeze(1))
         solved = solved & after.isfinite()

@@ -3,39 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchrelay.model.problem import Problem
-
 _RANK_TOLERANCE = 1e-7
-
-
-def stack_antennas(blocks: Tensor, antennas: tuple[int, ...]) -> Tensor:
-    """`(n, J, rows, padded antennas)` to the block row `(n, rows, sum(antennas))`, without the padding."""
-    return torch.cat([blocks[:, j, :, :count] for j, count in enumerate(antennas)], -1)
-
-
-def relay_spans(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
-    """Return bases of the downlinks' and the uplinks' spans, and `(n,)`, whether both are differentiable."""
-    U, smooth_U = span(stack_antennas(problem.G.mH, problem.topology.rx_antennas))
-    V, smooth_V = span(stack_antennas(problem.H, problem.topology.tx_antennas))
-    return U, V, smooth_U & smooth_V
-
-
-def span(A: Tensor) -> tuple[Tensor, Tensor]:
-    """Return orthonormal columns that span those of `A`, and `(n,)`, whether their derivative exists.
-
-    The basis of a wide `A` is the identity. That of a tall one follows `A` to first order while its rank is full.
-    """
-    draws, rows, columns = A.shape
-    if rows <= columns:
-        eye = torch.eye(rows, dtype=A.dtype, device=A.device)
-        return eye.expand(draws, -1, -1), torch.ones(draws, dtype=torch.bool, device=A.device)
-    A = torch.where(A.isfinite(), A, 0)
-    lengths = A.detach().norm(dim=-2, keepdim=True)
-    A = A / torch.where(lengths > 0, lengths, 1)
-    U, singular, Vh = torch.linalg.svd(A.detach(), full_matrices=False)
-    kept = singular > _RANK_TOLERANCE
-    turn = (A - A.detach()) @ Vh.mH * torch.where(kept, 1 / singular, 0).unsqueeze(-2)
-    return U + turn - U @ (U.mH @ turn), kept.all(-1)
 
 
 def triangularize(A: Tensor) -> tuple[Tensor, Tensor]:

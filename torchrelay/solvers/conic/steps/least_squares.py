@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchrelay.solvers.conic.cvx.embedding import Layout, as_operator, as_rows, from_rows
+from torchrelay.model.objectives import spread_terms, sum_by_term
+from torchrelay.solvers.conic.cvx.embedding import as_operator, as_rows, from_rows
 from torchrelay.solvers.conic.cvx.runner import StepRunner
-from torchrelay.solvers.conic.steps.factorizations import null_projector, stack_antennas
-from torchrelay.solvers.conic.steps.scaling import Quadratics, Scaled, scale_projection, scale_step
+from torchrelay.solvers.conic.cvx.step_shape import StepShape
+from torchrelay.solvers.conic.steps.factorizations import null_projector
+from torchrelay.solvers.conic.steps.scaling import Quadratics, ScaledStep, scale_projection, scale_step
 from torchrelay.utils.tensors import energy
 
 # A row with a smaller multiplier, in its own unit, does not hold the solution in place.
@@ -19,11 +21,12 @@ class LeastSquares(NamedTuple):
     """The errors `sum_j |A_kj X_j R_k - C_kj|^2 + floor_k`, under `|X_j|^2 <= 1` and `sum_j |M_j X_j|^2 <= room`.
 
     All tensors are zero-padded to the largest of `blocks`, the shapes of the `X_j`, and of `streams`, the rows of
-    the `A_kj`.
+    the `A_kj`. Receiver k's error adds to the term `term_of[k]`, and the largest term is minimized.
     """
 
     blocks: tuple[tuple[int, int], ...]
     streams: tuple[int, ...]
+    term_of: tuple[int, ...]
     A: Tensor  # (n, J, blocks, streams, rows)
     C: Tensor  # (n, J, blocks, streams, columns)
     floor: Tensor  # (n, J)
@@ -42,20 +45,18 @@ class LeastSquares(NamedTuple):
         return (row.unsqueeze(1) < rows) & (column < columns)
 
 
-def minimize(runner: StepRunner, task: LeastSquares, start: Tensor, objective: str) -> tuple[Tensor, Tensor]:
+def minimize(runner: StepRunner, task: LeastSquares, start: Tensor) -> tuple[Tensor, Tensor]:
     """Return the minimizer `X`, `(n, blocks, rows, columns)`, and whether it is accurate.
 
     Often the worst receivers leave part of `X` free. What a solver returns there is an accident, with no derivative,
     so a second solve takes the minimizer nearest to `start`.
     """
-    errors, limits = _expand(task, start)
-    change, binding, accurate = _solve(runner, task, scale_step(errors, objective, limits), objective)
+    terms, limits = _expand(task, start)
+    change, binding, accurate = _solve(runner, task, scale_step(terms, limits), shortest=False)
     X = start + change
 
-    receivers, blocks = task.A.shape[1:3]
-    holding, full = binding.split([binding.shape[1] - limits.value.shape[1], limits.value.shape[1]], 1)
-    holding = holding.expand(-1, receivers)
-    draws = (accurate & ~full[:, :blocks].all(1)).nonzero()[:, 0]
+    holding, full = binding.split([terms.value.shape[1], limits.value.shape[1]], 1)
+    draws = (accurate & ~full[:, : len(task.blocks)].all(1)).nonzero()[:, 0]
     if len(draws):
         free = _free_directions(task.select(draws), holding[draws], full[draws])
         loose = energy(free.detach()).sum(1) > 0.5
@@ -69,9 +70,9 @@ def minimize(runner: StepRunner, task: LeastSquares, start: Tensor, objective: s
 
 
 def _free_directions(task: LeastSquares, holding: Tensor, full: Tensor) -> Tensor:
-    """For each `X_j`, the projector on the changes that none of the binding errors and limits sees."""
+    """For each `X_j`, the projector on the changes that none of the binding terms and limits sees."""
     blocks = len(task.blocks)
-    seen = [(task.A * holding[..., None, None, None]).transpose(1, 2).flatten(2, 3)]
+    seen = [(task.A * spread_terms(holding, task.term_of)[..., None, None, None]).transpose(1, 2).flatten(2, 3)]
     if task.M is not None:
         seen.append(task.M * full[:, -1, None, None, None])
     movable = task.mask()[..., :1] & ~full[:, :blocks, None, None]
@@ -81,20 +82,20 @@ def _free_directions(task: LeastSquares, holding: Tensor, full: Tensor) -> Tenso
 def _nearest(
     runner: StepRunner, task: LeastSquares, fixed: Tensor, X: Tensor, free: Tensor, holding: Tensor, full: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Move from `fixed` along `free`, as little as will bring the other errors and limits within their bounds."""
-    errors, limits = _expand(task, fixed, free)
-    top = torch.where(holding, errors.value, 0).sum(1, keepdim=True) / holding.sum(1, keepdim=True)
+    """Move from `fixed` along `free`, as little as will bring the other terms and limits within their bounds."""
+    terms, limits = _expand(task, fixed, free)
+    top = torch.where(holding, terms.value, 0).sum(1, keepdim=True) / holding.sum(1, keepdim=True)
     # The binding rows cannot change, so they are given room to spare.
-    errors = errors._replace(value=torch.where(holding, -top, errors.value - top))
+    terms = terms._replace(value=torch.where(holding, -top, terms.value - top))
     limits = limits._replace(value=torch.where(full, -1, limits.value))
-    scaled = scale_projection(errors, limits, energy(X - fixed).sum(1).detach().sqrt())
+    scaled = scale_projection(terms, limits, energy(X - fixed).sum(1).detach().sqrt())
     task = task._replace(A=task.A @ free.unsqueeze(1), M=None if task.M is None else task.M @ free)
-    change, _, found = _solve(runner, task, scaled, "nearest")
+    change, _, found = _solve(runner, task, scaled, shortest=True)
     return fixed + free @ change, found
 
 
 def _expand(task: LeastSquares, X: Tensor, along: Tensor | None = None) -> tuple[Quadratics, Quadratics]:
-    """The errors, and the limits' excess, as functions of a change of `X`, projected by `along` if it is given."""
+    """The objective's terms and the limits' excess as functions of a change of `X`, projected by `along` if given."""
     entries = _entries(task)
 
     def flat(half_gradient: Tensor) -> Tensor:
@@ -106,33 +107,42 @@ def _expand(task: LeastSquares, X: Tensor, along: Tensor | None = None) -> tuple
     pull = task.A.mH @ (residual if task.R is None else residual @ task.R.mH.unsqueeze(2))
     curvature = energy(task.A.detach()).amax(-1) / task.A.shape[-2]
     errors = Quadratics(energy(residual).sum(-1) + task.floor, flat(pull), curvature)
+    terms = Quadratics(*(sum_by_term(x, task.term_of) for x in errors))
 
     own = torch.eye(X.shape[1], dtype=torch.bool, device=X.device)[..., None, None]
     excess, pull = energy(X) - 1, own * X.unsqueeze(1)
     if task.M is not None and task.room is not None:
         excess = torch.cat([excess, (energy(task.M @ X).sum(1) - task.room).unsqueeze(1)], 1)
         pull = torch.cat([pull, (task.M.mH @ task.M @ X).unsqueeze(1)], 1)
-    return errors, Quadratics(excess, flat(pull), torch.ones_like(excess))
+    return terms, Quadratics(excess, flat(pull), torch.ones_like(excess))
 
 
-def _solve(runner: StepRunner, task: LeastSquares, scaled: Scaled, objective: str) -> tuple[Tensor, Tensor, Tensor]:
+def _solve(
+    runner: StepRunner, task: LeastSquares, scaled: ScaledStep, *, shortest: bool
+) -> tuple[Tensor, Tensor, Tensor]:
     """Return the change of `X`, which rows bind, and whether the solve was accurate."""
     (draws, receivers, blocks), rows = task.A.shape[:3], tuple(rows for rows, _ in task.blocks)
-    A = stack_antennas((task.A * scaled.gains[:, :receivers, None, None, None]).flatten(0, 1), rows)
+    term_gains, limit_gains = scaled.gains.tensor_split([max(task.term_of) + 1], 1)
+    A = _block_row((task.A * spread_terms(term_gains, task.term_of)[..., None, None, None]).flatten(0, 1), rows)
     operators = as_operator(A).unflatten(0, (draws, receivers))
     factors = [operators[:, k, : 2 * count] for k, count in enumerate(task.streams)]
     if task.R is not None:
         factors += as_rows(task.R).unbind(1)
-    factors.append(scaled.gains[:, receivers : receivers + blocks])
+    factors.append(limit_gains[:, :blocks])
     if task.M is not None:
-        factors.append(as_operator(stack_antennas(task.M, rows) * scaled.gains[:, -1:, None]))
+        factors.append(as_operator(_block_row(task.M, rows) * limit_gains[:, -1:, None]))
 
-    layout = Layout(task.blocks, task.streams, task.R is not None, task.M is not None)
-    (z, multipliers), accurate = runner.run("step_layer", (layout, runner.form, objective), *factors, *scaled.rows)
+    step = StepShape(task.blocks, task.streams, task.term_of, task.R is not None, task.M is not None, shortest)
+    (z, multipliers), accurate = runner.run("step_layer", (step, runner.form), *factors, *scaled.rows)
     shape = draws, blocks, 2 * task.A.shape[-1], task.C.shape[-1]
     change = z.new_zeros(shape).flatten(1).index_copy(1, _entries(task), z * scaled.length)
     binding = multipliers.abs() > _LEAST_MULTIPLIER
     return from_rows(change.view(shape)), binding, accurate
+
+
+def _block_row(blocks: Tensor, widths: tuple[int, ...]) -> Tensor:
+    """`(n, blocks, rows, padded width)` to `(n, rows, sum(widths))`, without the padding."""
+    return torch.cat([blocks[:, j, :, :width] for j, width in enumerate(widths)], -1)
 
 
 def _entries(task: LeastSquares) -> Tensor:

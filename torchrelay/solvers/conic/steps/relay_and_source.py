@@ -8,10 +8,11 @@ from torch import Tensor
 
 from torchrelay.model.problem import Problem
 from torchrelay.model.signal import side_by_side
+from torchrelay.model.spans import downlink_span, uplink_span
 from torchrelay.solvers.conic.cvx.runner import StepRunner
-from torchrelay.solvers.conic.steps.factorizations import relay_spans, triangularize
+from torchrelay.solvers.conic.steps.factorizations import triangularize
 from torchrelay.solvers.conic.steps.least_squares import LeastSquares, minimize
-from torchrelay.solvers.conic.steps.scaling import positive
+from torchrelay.solvers.conic.steps.scaling import lifted_weights
 from torchrelay.utils.tensors import energy, pad_to
 
 
@@ -25,7 +26,7 @@ def relay_step(runner: StepRunner, problem: Problem, B: Tensor, F: Tensor, W: Te
         E_k = |W_k^H G_k U X L^-1 L_k - C_k|^2 + streams_k - |C_k|^2 + |W_k|^2
     """
     topology = problem.topology
-    U, V, _ = relay_spans(problem)
+    U, V = downlink_span(problem).basis, uplink_span(problem).basis
     sent = V.mH.unsqueeze(1) @ problem.H @ B
     S = side_by_side(sent).unsqueeze(1)
     L = _covariance_factor(S)
@@ -40,10 +41,8 @@ def relay_step(runner: StepRunner, problem: Problem, B: Tensor, F: Tensor, W: Te
 
     right = torch.linalg.solve_triangular(L, Lk, upper=False) if topology.two_way else None
     X = (U.mH @ F @ V).unsqueeze(1) @ L
-    task = LeastSquares(
-        ((U.shape[2], V.shape[2]),), topology.streams, *_weighted(problem, A, C.unsqueeze(2), floor), right
-    )
-    X, accurate = minimize(runner, task, X, problem.objective)
+    task = _weighted_task(problem, ((U.shape[2], V.shape[2]),), A, C.unsqueeze(2), floor)
+    X, accurate = minimize(runner, task._replace(R=right), X)
     return U @ torch.linalg.solve_triangular(L, X, upper=False, left=False)[:, 0] @ V.mH, accurate
 
 
@@ -58,17 +57,21 @@ def source_step(
     links = A.unsqueeze(2) @ H.unsqueeze(1) * topology.heard(B.device)[:, 0, ::width, None, None]
     target = topology.target(B.device).unflatten(-1, (-1, width)).transpose(1, 2).to(B.dtype)
     blocks = tuple(zip(topology.tx_antennas, topology.streams, strict=True))
-    task = LeastSquares(blocks, topology.streams, *_weighted(problem, links, target, floor))
+    task = _weighted_task(problem, blocks, links, target, floor)
     if F is not None:
-        M = pad_to(triangularize(F.unsqueeze(1) @ H)[1], H.shape[-1], H.shape[-1])
-        task = task._replace(M=M, room=1 - energy(F))
-    return minimize(runner, task, B, problem.objective)
+        _, M = triangularize(F.unsqueeze(1) @ H)
+        task = task._replace(M=pad_to(M, H.shape[-1], H.shape[-1]), room=1 - energy(F))
+    return minimize(runner, task, B)
 
 
-def _weighted(problem: Problem, A: Tensor, C: Tensor, floor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    weights = positive(problem.weights)
+def _weighted_task(
+    problem: Problem, blocks: tuple[tuple[int, int], ...], A: Tensor, C: Tensor, floor: Tensor
+) -> LeastSquares:
+    """The least-squares errors with the problem's weights and objective."""
+    topology, weights = problem.topology, lifted_weights(problem.weights)
     root = weights.sqrt()[..., None, None, None]
-    return root * A, root * C, weights * floor
+    term_of = problem.objective.term_of(topology)
+    return LeastSquares(blocks, topology.streams, term_of, root * A, root * C, weights * floor)
 
 
 def _covariance_factor(S: Tensor) -> Tensor:
