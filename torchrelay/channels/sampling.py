@@ -36,9 +36,9 @@ class Sampler:
         self.destination_gains = _gains("destination_loss_db", destination_loss, pairs)
 
     def draw(
-        self, count: int, seed: int, first: int, dtype: Any, device: Any, shape: Callable[..., Matrices]
+        self, count: int, seed: int, first: int, dtype: Any, device: Any, model: Callable[..., Matrices]
     ) -> tuple[Channel, Channel]:
-        """Draw unit Gaussian matrices `X`, and scale `shape(X, its stream, its draws)` to each link's variance."""
+        """Draw unit Gaussian matrices `X`, and scale `model(X, its stream, its draws)` to each link's variance."""
         per_draw = self.relay * sum(self.sources + self.destinations)
         check_integer("realizations", count, 0, MAX_DRAWN_ENTRIES // per_draw)
         check_seed(seed, first)
@@ -57,7 +57,7 @@ class Sampler:
                 for start in range(0, count, step):
                     draws = range(first, first + count)[start : start + step]
                     X = stream.normal(draws, rows * columns).numpy().reshape(-1, rows, columns)
-                    X = shape(X, stream, draws) * (gains[k] / math.sqrt(columns))
+                    X = model(X, stream, draws) * (gains[k] / math.sqrt(columns))
                     user[start : start + step] = torch.from_numpy(X)
             return result
 

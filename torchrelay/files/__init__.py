@@ -1,1 +1,1 @@
-"""Channel files in, designs out."""
+"""Reading channels from files, and writing designs to files."""

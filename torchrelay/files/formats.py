@@ -19,7 +19,7 @@ from torchrelay.files.variables import (
     ChannelFileError,
     Variable,
     array_variable,
-    reading,
+    reporting_damage,
     tensor_variable,
 )
 
@@ -35,7 +35,7 @@ def open_variables(path: Path) -> Iterator[dict[str, Variable]]:
     with ExitStack() as stack:
         file = stack.enter_context(path.open("rb"))
         head = file.read(_MAT_HEADER)
-        with reading():
+        with reporting_damage():
             if head.startswith(b"PK"):
                 archive = stack.enter_context(zipfile.ZipFile(file))
                 from_torch = any(name.endswith("/data.pkl") for name in archive.namelist())
@@ -114,7 +114,10 @@ def _mat5(file: IO[bytes], head: bytes) -> dict[str, Variable]:
 
 
 def _mat5_listing(file: IO[bytes], head: bytes) -> Iterator[tuple[str, tuple[int, ...], str]]:
-    """`whosmat`, a variable at a time: on a whole file it misses a cut-off end and fails at any MATLAB object."""
+    """The name, shape and kind of each variable in a MATLAB v5 file.
+
+    `whosmat` gets one variable at a time: on a whole file it misses a cut-off end and fails at any MATLAB object.
+    """
     position, end = _MAT_HEADER, file.seek(0, io.SEEK_END)
     while position < end:
         file.seek(position)

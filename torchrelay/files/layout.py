@@ -21,7 +21,7 @@ _LETTERS = "n realization, k pair, r row, c column, s subcarrier or other extra 
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredHop:
     """The shape of one hop in a file: that of an array, or that of each user's matrix in a cell array."""
 
     name: str
@@ -40,7 +40,7 @@ class Stored:
         axes = self.axes(layout)
         return [axis for shape in self.shapes for axis, length in zip(axes, shape, strict=False) if length > 1]
 
-    def users(self, layout: str) -> "Users | None":
+    def sizes(self, layout: str) -> "HopSizes | None":
         """The sizes under `layout`, or None if it has too few letters or the users differ in their draws."""
         axes = self.axes(layout)
         if any(prod(shape[len(axes) :]) != 1 for shape in self.shapes):
@@ -49,7 +49,7 @@ class Stored:
         draws = {tuple(length for length in size[: len(axes) - 2 - ("k" in axes)] if length > 1) for size in sizes}
         pairs = sizes[0][-3] if "k" in axes else len(sizes)
         rows, columns = ([size[axis] for size in sizes] for axis in (-2, -1))
-        return Users(draws.pop(), pairs, rows, columns) if len(draws) == 1 else None
+        return HopSizes(draws.pop(), pairs, rows, columns) if len(draws) == 1 else None
 
     def __str__(self) -> str:
         shown = ", ".join(map(str, self.shapes[:4])) + (", ..." if len(self.shapes) > 4 else "")
@@ -57,7 +57,9 @@ class Stored:
 
 
 @dataclass(frozen=True)
-class Users:
+class HopSizes:
+    """The sizes of one hop under one layout, with `rows` and `columns` for each stored array."""
+
     draws: tuple[int, ...]
     pairs: int
     rows: list[int]
@@ -68,7 +70,8 @@ class Users:
 class Reading:
     """Layouts of `H` and `G` under which they agree on the realizations, the pairs and the relay antennas."""
 
-    layouts: tuple[str, str]
+    H_layout: str
+    G_layout: str
     realizations: int
     pairs: int
     sources: int
@@ -77,7 +80,7 @@ class Reading:
 
     def __str__(self) -> str:
         return (
-            f"layout={self.layouts[0]} (realizations={self.realizations}, K={self.pairs}, "
+            f"layout={self.H_layout} (realizations={self.realizations}, K={self.pairs}, "
             f"Ns={self.sources}, Nr={self.relay}, Nd={self.destinations})"
         )
 
@@ -95,7 +98,7 @@ def check_layout(layout: Any) -> None:
         )
 
 
-def choose(H: Stored, G: Stored, layout: str | None) -> Reading:
+def choose_reading(H: StoredHop, G: StoredHop, layout: str | None) -> Reading:
     """Return the one way to read the two hops. Refuse to choose between several, and warn of a doubtful one."""
     if layout is None or layout in _ORDERS:
         rank = min(max(H.rank, G.rank, 2), 4)
@@ -113,7 +116,7 @@ def choose(H: Stored, G: Stored, layout: str | None) -> Reading:
             f"{H} and {G} {tried}: they must agree on realizations and pairs, and H's rows on G's columns. "
             f"Set layout to one letter for each axis ({_LETTERS})"
         )
-    if len({(*H.roles(fit.layouts[0]), *G.roles(fit.layouts[1])) for fit in fits}) > 1:
+    if len({(*H.roles(fit.H_layout), *G.roles(fit.G_layout)) for fit in fits}) > 1:
         raise ChannelFileError(f"{H} and {G} can be read in more than one way: set {' or '.join(map(str, fits))}")
     if doubt := _doubt(H, G, fits[0], layout):
         message = f"{H} and {G} were read with {fits[0]}. {doubt}; setting layout to letters silences this warning"
@@ -136,25 +139,25 @@ def _padded(shape: tuple[int, ...], rank: int) -> tuple[int, ...]:
     return (shape + (1,) * rank)[:rank]
 
 
-def _fit(H: Stored, G: Stored, H_layout: str, G_layout: str) -> Reading | None:
-    up, down = H.users(H_layout), G.users(G_layout)
+def _fit(H: StoredHop, G: StoredHop, H_layout: str, G_layout: str) -> Reading | None:
+    up, down = H.sizes(H_layout), G.sizes(G_layout)
     if not up or not down or (up.draws, up.pairs) != (down.draws, down.pairs) or len({*up.rows, *down.columns}) > 1:
         return None
-    return Reading((H_layout, G_layout), prod(up.draws), up.pairs, max(up.columns), up.rows[0], max(down.rows))
+    return Reading(H_layout, G_layout, prod(up.draws), up.pairs, max(up.columns), up.rows[0], max(down.rows))
 
 
-def _pairs_or_realizations(H: Stored, G: Stored, as_pairs: Reading) -> list[Reading]:
+def _pairs_or_realizations(H: StoredHop, G: StoredHop, as_pairs: Reading) -> list[Reading]:
     """Of three axes, the third counts pairs, as in `Network`, unless the relay is too small to make that likely."""
-    axes = as_pairs.layouts[0].replace("k", "n")
+    axes = as_pairs.H_layout.replace("k", "n")
     as_realizations = _fit(H, G, axes, axes)
     if as_realizations is None or as_pairs.pairs <= as_pairs.relay:
         return [as_pairs]
     return [as_realizations] if as_pairs.pairs > MAX_PAIRS else [as_pairs, as_realizations]
 
 
-def _doubt(H: Stored, G: Stored, reading: Reading, layout: str | None) -> str | None:
+def _doubt(H: StoredHop, G: StoredHop, reading: Reading, layout: str | None) -> str | None:
     """What else the file may mean, where the shapes fit a usual order but could do so by accident."""
-    axes = reading.layouts[0]
+    axes = reading.H_layout
     if layout is not None and layout not in _ORDERS:
         return None
     if axes in ("krc", "rck") and reading.pairs > 1 and not (H.cell or G.cell):

@@ -1,4 +1,4 @@
-"""`load_channels`: a user's file to `H` and `G`."""
+"""Read the channels `H` and `G` from a user's file."""
 
 import os
 from math import prod
@@ -12,8 +12,15 @@ from torch import Tensor
 
 from torchrelay.channels.sampling import Channel
 from torchrelay.files.formats import open_variables
-from torchrelay.files.layout import Stored, arrange, check_layout, choose
-from torchrelay.files.variables import ChannelFileError, Variable, check_entries, find, is_single, struct_variable
+from torchrelay.files.layout import StoredHop, arrange, check_layout, choose_reading
+from torchrelay.files.variables import (
+    ChannelFileError,
+    Variable,
+    check_entries,
+    find_variable,
+    is_single,
+    struct_variable,
+)
 from torchrelay.utils.checks import MAX_PAIRS, check_sizes
 
 
@@ -62,15 +69,15 @@ def load_channels(
     path = Path(os.path.expanduser(path))
     try:
         with open_variables(path) as variables:
-            H, H_parts = _hop(*find(variables, h_name or "H", "h_name"))
-            G, G_parts = _hop(*find(variables, g_name or "G", "g_name"))
-            reading = choose(H, G, layout)
+            H, H_parts = _hop(*find_variable(variables, h_name or "H", "h_name"))
+            G, G_parts = _hop(*find_variable(variables, g_name or "G", "g_name"))
+            reading = choose_reading(H, G, layout)
             try:
                 check_sizes(reading.pairs, reading.sources, reading.relay, reading.destinations)
             except ValueError as error:
                 raise ChannelFileError(f"{error}, from {H} and {G} read with {reading}") from None
-            ups = [arrange(part.read(), H.axes(reading.layouts[0])) for part in H_parts]
-            downs = [arrange(part.read(), G.axes(reading.layouts[1])) for part in G_parts]
+            ups = [arrange(part.read(), H.axes(reading.H_layout)) for part in H_parts]
+            downs = [arrange(part.read(), G.axes(reading.G_layout)) for part in G_parts]
     except ChannelFileError as error:
         raise ChannelFileError(f"{path}: {error}") from error.__cause__
 
@@ -89,7 +96,7 @@ def load_channels(
     return result(ups), result(downs)
 
 
-def _hop(name: str, variable: Variable) -> tuple[Stored, list[Variable]]:
+def _hop(name: str, variable: Variable) -> tuple[StoredHop, list[Variable]]:
     """Return the shapes of one hop and its arrays, still unread: one in all, or one for each user."""
     cell = variable.kind == "cell"
     if cell and not (1 <= prod(variable.shape) <= MAX_PAIRS and prod(variable.shape) == max(variable.shape, default=0)):
@@ -101,6 +108,6 @@ def _hop(name: str, variable: Variable) -> tuple[Stored, list[Variable]]:
     for part in parts:
         if part.kind != "array" or 0 in part.shape:
             raise ChannelFileError(f"{'each cell of ' * cell}{name} must be a non-empty array of numbers, got {part}")
-    stored = Stored(name, [part.shape for part in parts], cell)
+    stored = StoredHop(name, [part.shape for part in parts], cell)
     check_entries(sum(map(prod, stored.shapes)), str(stored))
     return stored, parts

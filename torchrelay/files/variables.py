@@ -21,7 +21,7 @@ class ChannelFileError(ValueError):
 
 
 @contextmanager
-def reading() -> Iterator[None]:
+def reporting_damage() -> Iterator[None]:
     """Turn whatever a reader raises on a broken file into one short error."""
     try:
         yield
@@ -34,8 +34,9 @@ def reading() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Variable:
-    """`read` gives an array for the kind `"array"`, a list of variables for `"cell"` and a dict for `"struct"`.
+    """One value in a file, whose kind and shape are known before it is read.
 
+    `read` gives an array for the kind `"array"`, a list of variables for `"cell"` and a dict for `"struct"`.
     Any other kind says in words what the variable holds.
     """
 
@@ -45,7 +46,7 @@ class Variable:
 
     def read(self) -> Any:
         check_entries(prod(self.shape), str(self))
-        with reading():
+        with reporting_damage():
             return self.source()
 
     def __str__(self) -> str:
@@ -81,7 +82,7 @@ def struct_variable(fields: dict[str, Variable]) -> Variable:
 
 
 def tensor_variable(value: Any) -> Variable:
-    """What `torch.load` returned."""
+    """The variable for a tensor, list or dict that `torch.load` returned."""
     if isinstance(value, dict):
         return struct_variable({str(name): tensor_variable(item) for name, item in value.items()})
     if isinstance(value, list | tuple):
@@ -92,7 +93,7 @@ def tensor_variable(value: Any) -> Variable:
     return Variable("array", tuple(value.shape), lambda: value.to(wide).numpy(force=True))
 
 
-def find(variables: dict[str, Variable], name: str, option: str) -> tuple[str, Variable]:
+def find_variable(variables: dict[str, Variable], name: str, option: str) -> tuple[str, Variable]:
     """Return the variable that `name` means, with its full name: inside a struct or in another case if need be."""
     if name in variables:
         return name, variables[name]

@@ -12,7 +12,7 @@ from torchrelay.model.solution import Solution
 from torchrelay.model.status import Status
 from torchrelay.model.unit_form import design_scales, unit_channels
 from torchrelay.scoring.qam import BITS_PER_SYMBOL, MAX_ML_CANDIDATES, Constellation
-from torchrelay.utils.batches import broadcast_batches, flatten_batch
+from torchrelay.utils.batches import broadcast_batches, finite_draws, flatten_batch
 from torchrelay.utils.checks import check_choice, check_integer
 from torchrelay.utils.seeded import Purpose, Stream, check_seed
 
@@ -23,7 +23,7 @@ _SAMPLES_AT_ONCE = {"cpu": 2**19, "accelerator": 2**24}
 
 @dataclass(frozen=True, eq=False)
 class BitErrors:
-    """The counts at each receiver, `(..., J)`. The bit error rate is `errors.sum() / bits.sum()`."""
+    """Wrong bits and all bits at each receiver, `(..., J)`. The bit error rate is `errors.sum() / bits.sum()`."""
 
     errors: Tensor
     bits: Tensor
@@ -111,14 +111,17 @@ def check_detection(modulation: str, detector: str, streams: int) -> None:
 
 
 class _Transmission:
-    """A flat block of draws in unit form and double precision. Signals are `(n, uses, antennas or streams)`."""
+    """Sends random symbols through a block of draws and counts the bit errors.
+
+    All is in unit form and double precision. Signals are `(n, uses, antennas or streams)`.
+    """
 
     def __init__(self, network: Network, B: Tensor, F: Tensor, constellation: Constellation, detector: str) -> None:
         network = network.map_tensors(lambda x, _: x.to(torch.promote_types(x.dtype, torch.float64)))
         H, G = unit_channels(network)
-        scales = design_scales(network)
-        arriving, paths = H @ (B / scales[0]), G @ (F / scales[1]).unsqueeze(-3)
-        self.finite = arriving.isfinite().flatten(1).all(1) & paths.isfinite().flatten(1).all(1)
+        B_scale, F_scale, _ = design_scales(network)
+        arriving, paths = H @ (B / B_scale), G @ (F / F_scale).unsqueeze(-3)
+        self.finite = finite_draws(arriving, paths)
         arriving, paths = (torch.where(self.finite.view(-1, 1, 1, 1), x, 0) for x in (arriving, paths))
 
         self.topology = network.topology

@@ -31,8 +31,8 @@ def mse(network: Network, B: Any, F: Any, W: Any = None) -> Tensor:
     tensor([0.6667])
     """
     check_network(network)
-    design = checked_design(network, B=B, F=F, **({} if W is None else {"W": W}))
-    unit = [x / scale for x, scale in zip(design, design_scales(network), strict=False)]
+    B, F, *receivers = checked_design(network, B=B, F=F, **({} if W is None else {"W": W}))
+    B_scale, F_scale, W_scale = design_scales(network)
     H, G = unit_channels(network)
-    _, errors = receive(H, G, unit[0], unit[1], network.topology, None if W is None else unit[2])
+    _, errors = receive(H, G, B / B_scale, F / F_scale, network.topology, *(W / W_scale for W in receivers))
     return errors.to(H.dtype.to_real())

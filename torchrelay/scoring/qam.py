@@ -1,4 +1,4 @@
-"""Gray-mapped square QAM as in 3GPP TS 38.211, and its detectors.
+"""Square quadrature amplitude modulation (QAM), Gray-mapped as in 3GPP TS 38.211, and its detectors.
 
 A symbol's label is the integer whose binary digits are its bits, `b0` first. Both detectors work on the matched
 filter's output `u = A^H C^-1 y` and on `gram = A^H C^-1 A`, for `y = A s + noise` with noise covariance `C`.
@@ -72,5 +72,5 @@ class Constellation:
 
 
 def _argmin(metrics: Tensor) -> Tensor:
-    """NumPy's `argmin` uses vector instructions on a CPU, and torch's does not."""
+    """The index of the least metric, by NumPy on a CPU, which uses vector instructions where torch does not."""
     return torch.from_numpy(metrics.numpy().argmin(-1)) if metrics.is_cpu else metrics.argmin(-1)
