@@ -21,7 +21,9 @@ def learnable(**keywords):
     return tr.RelayLayer(source_power=nn.Parameter(torch.tensor([4.0, 6.0])), relay_power=30, **keywords)
 
 
-@pytest.mark.parametrize("solver", [None, tr.Naive(), tr.Alternating(max_iterations=2)])
+@pytest.mark.parametrize(
+    "solver", [tr.ProjectedGradient(max_iterations=3), tr.Naive(), tr.Alternating(max_iterations=2)]
+)
 def test_it_is_solve(solver, device):
     H, G = channels(device=device)
     levels = {
@@ -36,6 +38,10 @@ def test_it_is_solve(solver, device):
     expected = tr.solve(tr.Network(H, G, **levels), solver, **method)
     layer(2 * H, G)
     assert_close(layer(H, G).F, expected.F)
+
+
+def test_the_default_solver_is_projected_gradient():
+    assert learnable().solver == tr.ProjectedGradient()
 
 
 def test_a_start_can_come_with_the_call():
@@ -55,7 +61,8 @@ def test_parameters_buffers_and_copies():
     other.load_state_dict(torch.load(io.BytesIO(stored.getvalue())))
     for twin in (copy.deepcopy(layer), pickle.loads(pickle.dumps(layer))):
         assert_close(twin(H, G).mse, expected)
-    assert_close(other(H, G).mse, expected, rtol=5e-3, atol=0)
+    # With a gradient to record, the search is polished, so the two agree only in their objective.
+    assert_close(*((layer.weights * mse).amax(-1) for mse in (other(H, G).mse, expected)), rtol=5e-3, atol=0)
     assert {x.dtype for x in layer.to(torch.float32).state_dict().values()} == {torch.float32}
     assert all(x.is_meta for x in layer.to("meta").state_dict().values())
 

@@ -1,4 +1,7 @@
+"""The symbol mapping against Sionna's, and the example that takes its channels. They need the `sionna` extra."""
+
 import runpy
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -11,7 +14,7 @@ from torchrelay.scoring.qam import BITS_PER_SYMBOL, Constellation, digits
 def sionna():
     # Importing Sionna reseeds torch.
     with torch.random.fork_rng():
-        yield pytest.importorskip("sionna.phy")
+        yield import_module("sionna.phy")
 
 
 @pytest.mark.parametrize("bits", BITS_PER_SYMBOL.values())

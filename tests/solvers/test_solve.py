@@ -75,9 +75,13 @@ def test_shapes_and_types(batch, dtype, two_way, nodes, tx, device):
     assert all(len(problem) for problem in solver.problems)
 
 
-def test_the_default_solver_is_projected_gradient():
-    net = network(*channels(1))
-    assert_same(tr.solve(net), tr.solve(net, tr.ProjectedGradient()))
+def test_the_default_solver_is_projected_gradient(monkeypatch):
+    used = []
+    monkeypatch.setattr(
+        tr.ProjectedGradient, "design", lambda self, problem: used.append(self) or tr.Naive().design(problem)
+    )
+    tr.solve(network(*channels(1)))
+    assert used == [tr.ProjectedGradient()]
 
 
 @pytest.mark.parametrize("two_way", [False, True])
@@ -125,7 +129,9 @@ def test_invalid_draws_get_one_warning_and_leave_the_others_alone(value):
     assert (invalid.status == tr.Status.INVALID_INPUT).all()
     assert invalid.worst_nmse.isnan().all()
     assert not any(x.any() for x in (invalid.B, invalid.F, invalid.W, invalid.converged, invalid.gradient_reliable))
-    torch.testing.assert_close(*(torch.autograd.grad(x.worst_nmse.nansum(), power) for x in (solution, clean)))
+    (gradient,), (expected,) = (torch.autograd.grad(x.worst_nmse.nansum(), power) for x in (solution, clean))
+    assert expected < 0
+    torch.testing.assert_close(gradient, expected)
 
 
 def test_a_solver_never_sees_an_invalid_start():
