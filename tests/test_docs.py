@@ -1,4 +1,4 @@
-"""The README and the manual: their Python examples run, their links lead somewhere, and the API page is whole."""
+"""Every page: its Python examples run, its links and paths lead somewhere, and the API page is whole."""
 
 import re
 from pathlib import Path
@@ -8,7 +8,7 @@ import pytest
 import torchrelay as tr
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
@@ -36,5 +36,20 @@ def test_links_lead_somewhere(page):
 
 def test_every_page_and_public_name_is_listed():
     readme, reference = (page.read_text(encoding="utf-8") for page in (PAGES[0], ROOT / "docs" / "api.md"))
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    assert [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT).as_posix()})" not in readme] == []
     assert [name for name in tr.__all__ if f"`{name}" not in reference] == []
+
+
+@pytest.mark.parametrize("name", ["CONTRIBUTING.md", "docs/layout.md"])
+def test_the_files_named_for_contributors_exist(name):
+    paths = re.findall(r"`([\w./-]+(?:/|\.py|\.txt|\.toml))`", (ROOT / name).read_text(encoding="utf-8"))
+    assert paths
+    assert [path for path in paths if not any((base / path).exists() for base in (ROOT, ROOT / "torchrelay"))] == []
+
+
+def test_the_steps_without_make_install_what_make_does():
+    install = r"--constraint constraints.txt --editable ['\"](.*)['\"]"
+    by_make, by_hand = (
+        re.findall(install, (ROOT / name).read_text("utf-8")) for name in ("Makefile", "CONTRIBUTING.md")
+    )
+    assert len(by_make) == 1 and by_hand == by_make
