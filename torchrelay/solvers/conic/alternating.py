@@ -32,8 +32,9 @@ class Alternating(ConicSolver):
             overrides both.
         seed: Of the random start, which is the same for every draw.
         max_iterations: The most iterations of any draw.
-        tolerance: A draw has converged when an iteration lowers its objective, with the largest weight scaled to 1,
-            by no more than this. The paper's value is 1e-3.
+        tolerance: With None, a draw has converged when an iteration lowers its objective by no more than 0.1% of
+            its distance from 0 or from its ceiling, whichever is nearer. A number is an absolute fall instead, with
+            the largest weight scaled to 1. The paper's rule is 1e-3.
         solver_args: Settings for SCS, such as `{"eps": 1e-6}`.
         threads: How many draws SCS solves at once.
 

@@ -7,11 +7,14 @@ from enum import Enum
 from numbers import Real
 from typing import Any
 
+import torch
+
 from torchrelay.model.objectives import OBJECTIVES
 from torchrelay.model.problem import Problem
 from torchrelay.model.spans import downlink_span, uplink_span
 from torchrelay.solvers.base import Result, Solver, joined
 from torchrelay.solvers.conic.cvx.runner import StepRunner
+from torchrelay.solvers.conic.reach import out_of_reach
 from torchrelay.utils.checks import check_integer, check_nonnegative
 
 MAX_SENDERS = 32
@@ -25,15 +28,17 @@ class ConicSolver(Solver):
     """The base of `Alternating` and `Simplified`, which document these options."""
 
     max_iterations: int = 100
-    tolerance: float = 1e-3
+    tolerance: float | None = None
     solver_args: Mapping[str, Any] | None = field(default=None, hash=False)
     threads: int = 1
 
     objectives = OBJECTIVES
+    revision = 2
 
     def __post_init__(self) -> None:
         check_integer("max_iterations", self.max_iterations, 0)
-        check_nonnegative("tolerance", self.tolerance)
+        if self.tolerance is not None:
+            check_nonnegative("tolerance", self.tolerance)
         check_integer("threads", self.threads, 1)
         given = {} if self.solver_args is None else self.solver_args
         if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
@@ -52,14 +57,17 @@ class ConicSolver(Solver):
         runner, problem = StepRunner(self._form(), self.solver_args or {}, self.threads), problem.in_double()
         # Dividing by the largest weight makes the tolerance independent of the weights' scale.
         scale = problem.weights.detach().amax(-1, keepdim=True)
-        problem = replace(problem, weights=problem.weights / scale)
+        aside = torch.where(out_of_reach(problem), problem.weights, 0)
+        problem = replace(problem, weights=(problem.weights - aside) / scale)
         result = joined([self._design(problem[i : i + size], runner) for i in range(0, len(problem), size)])
         assert result.history is not None and result.gradient_reliable is not None
         differentiable = uplink_span(problem).differentiable & downlink_span(problem).differentiable
+        design = problem.scored(result.B, result.F)
+        floor = replace(problem, weights=aside).value(design.mse).detach().nan_to_num(0)
         return replace(
             result,
-            **problem.scored(result.B, result.F)._asdict(),
-            history=result.history * scale,
+            **design._asdict(),
+            history=(result.history * scale).maximum(floor.unsqueeze(1)),
             gradient_reliable=result.gradient_reliable & differentiable,
         )
 
@@ -89,7 +97,7 @@ class ConicSolver(Solver):
 
     @abstractmethod
     def _design(self, problem: Problem, runner: StepRunner) -> Result:
-        """Design a double-precision problem whose largest weight is 1."""
+        """Design a double-precision problem whose weights are at most 1."""
 
 
 def relay_shape(problem: Problem) -> tuple[int, int]:

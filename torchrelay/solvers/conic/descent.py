@@ -15,6 +15,9 @@ Matrices = tuple[Tensor, ...]
 
 # Objectives this close are equal within the accuracy of a step.
 _TIE = 1e-9
+# The default stop. At ordinary SNR it ends about where the paper's absolute 1e-3 does.
+_RELATIVE_FALL = 1e-3
+_ROUNDING = 1e-14
 
 
 class Descent(NamedTuple):
@@ -33,10 +36,11 @@ def descend(
     errors: Callable[..., Tensor],
     advance: Callable[..., tuple[Matrices, Tensor]],
     max_iterations: int,
-    tolerance: float,
+    tolerance: float | None,
 ) -> Descent:
     """Repeat `advance(problem, *design)` until the objective of `errors(problem, *design)` stops falling.
 
+    `tolerance` is the absolute fall at which a draw stops; with None, `_negligible_fall` decides.
     A draw that stops after an inaccurate step has not shown that it converged, and counts as failed.
     """
     active = torch.arange(len(problem), device=problem.H.device)
@@ -48,19 +52,34 @@ def descend(
         part, old, before = problem[active], tuple(x[active] for x in design), history[-1][active]
         new, solved = advance(part, *old)
         with torch.no_grad():
-            after = part.value(errors(part, *new))
+            mse = errors(part, *new)
+            after = part.value(mse)
+            negligible = _negligible_fall(part, mse) if tolerance is None else tolerance
         kept = (keep_better(x, y, before, after) for x, y in zip(old, new, strict=True))
         design = tuple(whole.index_put((active,), x) for whole, x in zip(design, kept, strict=True))
         history.append(history[-1].index_put((active,), before.fmin(after)))
 
         solved = solved & after.isfinite()
-        moving = before - after > tolerance
+        moving = before - after > negligible
         accurate[active] &= solved
         iterations[active] += 1
         status[active[~moving & solved]] = Status.CONVERGED
         status[active[~moving & ~solved]] = Status.FAILED
         active = active[moving]
     return Descent(design, status, iterations, torch.stack(history, -1), accurate)
+
+
+def _negligible_fall(problem: Problem, mse: Tensor) -> Tensor:
+    """`(n,)`: a small share of how far the errors of the largest term lie from the nearer end of their range.
+
+    An MSE runs from 0 to the stream count. So this follows the error at high SNR and the gain at low SNR, and a
+    receiver that gets nothing adds nothing.
+    """
+    objective, topology = problem.objective, problem.topology
+    distances = mse.minimum(mse.new_tensor(topology.streams) - mse)
+    value, largest = objective.terms(problem.weights * mse, topology).max(1, keepdim=True)
+    scale = objective.terms(problem.weights * distances, topology).gather(1, largest)
+    return (_RELATIVE_FALL * scale).maximum(_ROUNDING * value).squeeze(1)
 
 
 def keep_better(old: Tensor, new: Tensor, before: Tensor, after: Tensor) -> Tensor:

@@ -32,8 +32,8 @@ class Simplified(ConicSolver):
         relay_step: `"covariance"` is the paper's SDP over `Q = T T^H`, which ignores interference on the second
             hop; what it promises is in `Solution.predicted_mse`. `"joint"` repairs it, for one relay solve.
         max_iterations: The most iterations of the source stage.
-        tolerance: The source stage has converged when an iteration lowers its objective, with the largest weight
-            scaled to 1, by no more than this.
+        tolerance: When the source stage has converged: None for a relative test, or an absolute fall of its
+            objective, as in `Alternating`.
         solver_args: Settings for SCS, such as `{"eps": 1e-6}`.
         threads: How many draws SCS solves at once.
 
