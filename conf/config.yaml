@@ -1,4 +1,4 @@
-# Every key, with its type and default, is in torchrelay/experiments/schema.py and in docs/config.md.
+# Every key, with its type and default, is in torchrelay/experiments/config/schema.py and in docs/config.md.
 defaults:
   - _config
   - _self_

@@ -4,9 +4,6 @@ import os
 
 import numpy as np
 import pytest
-import torch
-
-from torchrelay.experiments.job import pick_device
 
 
 @pytest.mark.parametrize(
@@ -58,31 +55,6 @@ def test_bad_command_line(cli, line, cause):
     assert os.listdir() == ["own_solvers.py"]
 
 
-@pytest.mark.parametrize(
-    ("content", "cause"),
-    [
-        (b"realisations: 3\n", "experiment/study.yaml: unknown key realisations"),
-        (b"scenario:\n  pairs: many\n", "scenario.pairs: Value 'many'"),
-        (b"seed: 1\ncurves: [naive, gra", "study.yaml is not valid YAML in line 2"),
-        (b"seed: 1\nseed: 2\n", "duplicate key seed"),
-        (b"scenario:\n  source_power_db: 1:5\n", "has 1:5 in line 2"),
-        (b"scenario:\n  noise_db: -070\n", "has -070 in line 2"),
-        (b"", "empty, cut off"),
-        (b"realiz", "empty, cut off"),
-        ("seed: 1\n".encode("utf-16-le"), "UTF-16 without a byte-order mark"),
-        ("seed: 1\n# réglé\n".encode("cp1252"), "not valid UTF-8 in line 2"),
-    ],
-)
-def test_bad_yaml(cli, content, cause):
-    cli.write("mine/experiment/study.yaml", content)
-    assert cause in cli.refused("--config-dir mine experiment=study")
-
-
-def test_a_file_with_a_built_in_name_is_not_passed_over(cli):
-    cli.write("mine/scenario/one_way.yaml", "pairs: 2\n")
-    assert "rename your file" in cli.refused("--config-dir mine")
-
-
 def test_cut_off_channel_file(cli):
     np.savez("whole.npz", H=np.ones((5, 2, 4, 3)), G=np.ones((5, 2, 3, 4)))
     cli.write("cut.npz", (cli.folder / "whole.npz").read_bytes()[:900])
@@ -103,12 +75,3 @@ def test_traceback_on_request(cli, monkeypatch):
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
     with pytest.raises(RuntimeError, match="out of ideas"):
         cli.attempt("backend._target_=own_solvers.Broken")
-
-
-def test_gpus_are_dealt_out_in_turn(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
-    assert [pick_device("cuda", job).index for job in range(5)] == [0, 1, 2, 0, 1]
-    assert pick_device("cuda:0", 2).index == 0
-    with pytest.raises(ValueError, match="finds 3 CUDA devices"):
-        pick_device("cuda:3", 0)

@@ -7,12 +7,13 @@ from collections.abc import Sequence
 from unittest.mock import patch
 
 import hydra
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
-from torchrelay.experiments import schema, sources
+from torchrelay.experiments.config import schema
+from torchrelay.experiments.config.hydra_internals import install_file_reader, parse_override, quoted
+from torchrelay.experiments.config.yaml_files import packaged_configs
 from torchrelay.experiments.errors import describe, say
-from torchrelay.experiments.launch import quoted, run_job
+from torchrelay.experiments.launch import run_job
 
 _PATH_KEYS = ("channels.path", "output_dir")
 
@@ -20,8 +21,8 @@ _PATH_KEYS = ("channels.path", "output_dir")
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command on `arguments`, by default those of this process."""
     schema.register()
-    sources.register()
-    application = hydra.main(str(sources.packaged_configs()), "config", version_base="1.3")(run_job)
+    install_file_reader()
+    application = hydra.main(str(packaged_configs()), "config", version_base="1.3")(run_job)
     argv = ["torchrelay", *_prepared(sys.argv[1:] if arguments is None else arguments)]
     full_error = os.environ.get("HYDRA_FULL_ERROR") == "1"
     # With HYDRA_FULL_ERROR, Hydra passes errors on to us instead of printing their tracebacks.
@@ -67,7 +68,7 @@ def _override(argument: str) -> str:
 def _reads_as_text(argument: str) -> bool:
     """False for `~`, accents and brackets, and for a folder such as `1.50` that Hydra would rename to `1.5`."""
     try:
-        override = OverridesParser.create().parse_override(argument)
+        override = parse_override(argument)
     except HydraException:
         return False
-    return override.is_sweep_override() or isinstance(override.value(), str | None)
+    return override.is_sweep or isinstance(override.value, str | None)

@@ -1,4 +1,4 @@
-"""Errors and warnings as a line or two."""
+"""Printing errors and warnings as a line or two, without a traceback."""
 
 import difflib
 import re

@@ -10,7 +10,7 @@ template: |
   Examples:
     torchrelay
     torchrelay scenario=two_way backend=sdp realizations=50 'scenario.source_power_db=[0,10,20]'
-    torchrelay channels=file channels.path=mine.mat scenario.noise_db=60 output_dir=runs/mine
+    torchrelay channels=file channels.path=mine.mat scenario.noise_db=-90 output_dir=runs/mine
     torchrelay 'curves=[gradient,socp,naive]' realizations=20 ber.symbols=500
     torchrelay experiment=fig2 device=cuda backend.compile=true
     torchrelay -m experiment=fig2 shard.count=8 'shard.index=range(8)' hydra/launcher=submitit_slurm

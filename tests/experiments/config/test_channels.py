@@ -1,0 +1,57 @@
+"""Channels from models and files, against the library called directly."""
+
+import numpy as np
+import pytest
+import scipy.io
+import torch
+
+import torchrelay as tr
+from tests.experiments.commands import ONE, SIZES, network
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("rayleigh", {"source_loss_db": [0, 10]}),
+        ("rician", {"k_factor": 4}),
+        ("kronecker", {"source_correlation": 0.1, "relay_correlation": 0.8, "destination_correlation": 0}),
+    ],
+)
+def test_channel_models_get_their_options(cli, name, options):
+    keys = [f"channels.{key}={value}" for key, value in options.items()]
+    cli.run(f"{ONE} backend=naive realizations=4 chunk_size=3 channels={name}", *keys)
+    expected = tr.solve(network(4, getattr(tr, name), **options), tr.Naive()).worst_nmse
+    assert cli.column("out", "worst_nmse", "realizations.csv") == pytest.approx(expected.tolist(), rel=1e-9)
+
+
+def test_file_sets_the_sizes_and_limits_the_draws(cli):
+    net = network(5)
+    scipy.io.savemat("Mes données (1).mat", {"H": net.H.permute(2, 3, 1, 0), "G": net.G.permute(2, 3, 1, 0)})
+    expected = tr.solve(net, tr.Naive()).worst_nmse.tolist()
+    line = "channels=file 'channels.path=Mes données (1).mat' backend=naive scenario.source_power_db=10 output_dir=out"
+    assert "the first 3 of its 5 draws" in cli.run(f"{line} realizations=3").err
+    assert cli.column("out", "worst_nmse", "realizations.csv") == pytest.approx(expected[:3])
+    assert "all of its 5 draws, fewer than realizations=500" in cli.run(line).err
+    assert cli.column("out", "worst_nmse", "realizations.csv") == pytest.approx(expected)
+    assert cli.config("out")["scenario"].items() >= SIZES.items()
+    assert "scenario.pairs is 3, but" in cli.refused(f"{line} scenario.pairs=3")
+
+
+def test_uneven_users_from_a_file(cli):
+    H, G = tr.rayleigh(5, **SIZES | {"source_antennas": [1, 2]}, dtype=torch.complex128)
+    torch.save({"H": H, "G": G}, "uneven.pt")
+    cli.run(
+        "channels=file channels.path=uneven.pt backend=naive scenario.source_power_db=10 output_dir=out chunk_size=2"
+    )
+    expected = tr.solve(tr.Network(H, G, source_power=10, relay_power=100), tr.Naive()).nmse
+    assert cli.column("out", "mean_nmse") == pytest.approx([float(expected.mean())])
+
+
+@pytest.mark.parametrize(("gain", "noise_db"), [(1e-7, -140), (1e4, 80)])
+def test_forgotten_noise_is_warned_of(cli, gain, noise_db):
+    net = network(5)
+    np.savez("raw.npz", H=net.H * gain, G=net.G * gain)
+    line = "channels=file channels.path=raw.npz backend=naive scenario.source_power_db=10"
+    assert "check that scenario.noise_db" in cli.run(line).err
+    assert "warning" not in cli.run(f"{line} scenario.noise_db={noise_db} output_dir=out").err
+    assert cli.column("out", "worst_nmse") == pytest.approx([float(tr.solve(net, tr.Naive()).worst_nmse.mean())])

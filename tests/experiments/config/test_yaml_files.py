@@ -1,0 +1,77 @@
+"""Finding and reading users' YAML files."""
+
+import codecs
+
+import pytest
+
+from torchrelay.experiments.config import yaml_files
+
+EXPERIMENT = """\
+# @package _global_
+defaults:
+  - override /scenario: lab
+realizations: 3
+curves:
+  - {label: réglé, backend: gradient, backend.tolerance: 1e-13, backend.max_iterations: 3}
+  - naive
+"""
+SCENARIO = "pairs: 1\nsource_power_db: [0, 1e1]\nnoise_db: -3\n"
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda text: text.encode("utf-8-sig"),
+        lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+        lambda text: codecs.BOM_UTF16_LE + text.replace("\n", "\r\n").encode("utf-16-le"),
+        lambda text: codecs.BOM_UTF16_BE + text.encode("utf-16-be"),
+        lambda text: text.replace("# @package _global_\n", "").encode(),
+    ],
+    ids=["bom", "bom crlf", "utf-16-le", "utf-16-be", "no package line"],
+)
+def test_yaml_as_people_save_it(cli, save):
+    for folder, encode in (("clean", str.encode), ("saved", save)):
+        cli.write(f"{folder}/experiment/study.yaml", encode(EXPERIMENT))
+        cli.write(f"{folder}/scenario/lab.yaml", encode(SCENARIO))
+        cli.run(f"--config-dir {folder} experiment=study output_dir={folder}_out")
+    cli.assert_same_numbers("clean_out", "saved_out")
+    curve = cli.config("saved_out")["curves"][0]
+    assert (curve["label"], curve["backend"]["tolerance"], curve["scenario"]["pairs"]) == ("réglé", 1e-13, 1)
+    assert curve["scenario"]["source_power_db"] == [0, 10]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"realisations: 3\n", "experiment/study.yaml: unknown key realisations"),
+        (b"scenario:\n  pairs: many\n", "scenario.pairs: Value 'many'"),
+        (b"seed: 1\ncurves: [naive, gra", "study.yaml is not valid YAML in line 2"),
+        (b"seed: 1\nseed: 2\n", "duplicate key seed"),
+        (b"scenario:\n  source_power_db: 1:5\n", "has 1:5 in line 2"),
+        (b"scenario:\n  noise_db: -070\n", "has -070 in line 2"),
+        (b"", "empty, cut off"),
+        (b"realiz", "empty, cut off"),
+        ("seed: 1\n".encode("utf-16-le"), "UTF-16 without a byte-order mark"),
+        ("seed: 1\n# réglé\n".encode("cp1252"), "not valid UTF-8 in line 2"),
+    ],
+)
+def test_bad_yaml(cli, content, cause):
+    cli.write("mine/experiment/study.yaml", content)
+    assert cause in cli.refused("--config-dir mine experiment=study")
+
+
+def test_a_file_with_a_built_in_name_is_not_passed_over(cli):
+    cli.write("mine/scenario/one_way.yaml", "pairs: 2\n")
+    assert "rename your file" in cli.refused("--config-dir mine")
+
+
+def test_configs_are_found_inside_an_installed_package(tmp_path, monkeypatch):
+    (tmp_path / "torchrelay/conf").mkdir(parents=True)
+    (tmp_path / "torchrelay/conf/config.yaml").touch()
+    monkeypatch.setattr(yaml_files, "__file__", str(tmp_path / "torchrelay/experiments/config/yaml_files.py"))
+    assert yaml_files.packaged_configs() == tmp_path.resolve() / "torchrelay/conf"
+
+
+def test_a_copy_of_a_built_in_file_may_differ_in_its_comments(cli):
+    cli.write("mine/backend/naive.yaml", "# My notes.\n_target_: torchrelay.Naive\n")
+    assert "naive" in cli.run("--config-dir mine backend=naive realizations=1 scenario.source_power_db=0").out

@@ -1,0 +1,34 @@
+"""A draw's values against a closed form and against the library called directly."""
+
+import numpy as np
+import pytest
+
+import torchrelay as tr
+from tests.experiments.commands import ONE, network
+from torchrelay.channels import estimate
+
+
+def test_scalar_link_meets_the_closed_form_at_every_pair_of_powers(cli):
+    np.savez("one.npz", H=np.full((1, 1, 1, 1), 2.0), G=np.full((1, 1, 1, 1), 3.0))
+    cli.run(
+        "channels=file channels.path=one.npz backend=naive scenario.source_power_db=[0,10] "
+        "scenario.relay_power_db=[5,20] scenario.noise_db=3 scenario.relay_noise_db=-2 output_dir=out"
+    )
+    Ps, Pr = (np.array(cli.column("out", f"{node}_power_db")) for node in ("source", "relay"))
+    assert sorted(zip(Ps, Pr, strict=True)) == [(0, 5), (0, 20), (10, 5), (10, 20)]
+    a, b = 4 * 10 ** ((Ps + 2) / 10), 9 * 10 ** ((Pr - 3) / 10)
+    assert cli.column("out", "worst_nmse") == pytest.approx((a + b + 1) / ((a + 1) * (b + 1)), rel=1e-12)
+
+
+def test_design_on_the_estimate_is_scored_on_the_truth_within_the_relay_limit(cli):
+    cli.run(f"{ONE} curves=[gradient] backend.max_iterations=3 realizations=12 channels.error_db=-10 designs=npz")
+    true = network(12)
+    believed = tr.Network(*estimate(true.H, true.G, error_db=-10, seed=0), source_power=10, relay_power=100)
+    design = tr.solve(believed, tr.ProjectedGradient(max_iterations=3))
+    load = (design.F[:, None] @ true.H @ design.B).abs().square().sum((1, 2, 3)) + design.F.abs().square().sum((1, 2))
+    assert (load > 100).any() and (load < 100).any()
+    F = design.F * (100 / load).clamp_max(1).sqrt()[:, None, None]
+    expected = tr.mse(true, design.B, F).amax(-1) / 2
+    assert cli.column("out", "worst_nmse", "realizations.csv") == pytest.approx(expected.tolist(), rel=1e-9)
+    (exported,) = (cli.folder / "out/designs").iterdir()
+    np.testing.assert_allclose(np.load(exported)["F"], F, rtol=1e-9)

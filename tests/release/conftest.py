@@ -1,0 +1,3 @@
+from tests.experiments.conftest import cli, plotting
+
+__all__ = ["cli", "plotting"]

@@ -1,0 +1,60 @@
+"""The `backend` keys: which solver designs a curve, and what it minimizes."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+
+from torchrelay.experiments.config.resuming import Reading
+from torchrelay.experiments.config.targets import import_target, plain
+from torchrelay.experiments.results.settings import Values
+from torchrelay.solvers.base import Solver
+from torchrelay.solvers.gradient.solver import ProjectedGradient
+from torchrelay.utils.checks import check_integer
+from torchrelay.utils.tensors import as_tensor
+
+_SOLVE_KEYWORDS = {"objective": "max", "weights": None}
+# Like `device`, these fields change a design only by rounding.
+_MAY_CHANGE = {ProjectedGradient: ("kernel",)}
+
+
+@dataclass(frozen=True)
+class Backend:
+    """A solver, its revision, and the keywords that `solve` gets with it."""
+
+    solver: Solver
+    revision: int
+    objective: str
+    weights: float | Sequence[float] | None
+
+
+def read_backend(keys: Values) -> Reading[Backend]:
+    target = import_target("backend", keys, _SOLVE_KEYWORDS)
+    try:
+        solver = instantiate({"_target_": target.call, **target.options}, _convert_="all")
+    except InstantiationException as error:
+        raise error.__cause__ or error from None
+    if not isinstance(solver, Solver):
+        raise TypeError(f"backend._target_ must give a torchrelay.Solver, got {type(solver).__name__}")
+    fields = defaults = target.defaults()
+    if dataclasses.is_dataclass(solver):
+        fields = plain({field.name: getattr(solver, field.name) for field in dataclasses.fields(solver) if field.init})
+
+    keywords = {key: keys.get(key, default) for key, default in _SOLVE_KEYWORDS.items()}
+    weights = keywords["weights"]
+    if as_tensor("backend.weights", weights or 1).ndim > 1:
+        raise ValueError(f"backend.weights must be one number for each node, got {weights}")
+    # An argument that happens to be called `revision` is a setting like any other.
+    revision = Solver.revision if "revision" in {**fields, **keys} else solver.revision
+    check_integer(f"{type(solver).__name__}.revision", revision, 0)
+
+    built_in = [kind.__name__ for kind in type(solver).__mro__ if kind.__module__.startswith("torchrelay.")]
+    return Reading(
+        Backend(solver, revision, keywords["objective"], tuple(weights) if isinstance(weights, list) else weights),
+        in_effect={"_target_": keys["_target_"], **keywords, **fields, **target.options},
+        defaults=defaults | _SOLVE_KEYWORDS,
+        owners=("backend", *reversed(built_in)),
+        may_change=tuple(name for kind, names in _MAY_CHANGE.items() if isinstance(solver, kind) for name in names),
+    )

@@ -1,0 +1,100 @@
+"""The keys that all curves of a run share, such as `seed`, `realizations` and `ber`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from torchrelay.experiments.config import schema
+from torchrelay.experiments.config.resuming import Reading
+from torchrelay.experiments.errors import about
+from torchrelay.experiments.results.designs import DESIGN_FORMATS
+from torchrelay.experiments.results.plots import PLOTS, Plot
+from torchrelay.experiments.results.settings import Values, dotted, nested, without
+from torchrelay.scoring.ber import check_detection
+from torchrelay.utils.checks import check_choice, check_integer
+from torchrelay.utils.seeded import check_seed
+
+_DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
+# These may differ between the commands on one folder. The folder records every other key.
+_MAY_CHANGE = ("realizations", "device", "chunk_size", "shard.count", "shard.index", "output_dir", "plot")
+
+
+@dataclass(frozen=True)
+class Ber:
+    """How bit errors are counted: the keywords of `torchrelay.ber`."""
+
+    symbols: int
+    modulation: str
+    detector: str
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Part `index` of the `count` parts that a run's draws are split into."""
+
+    count: int
+    index: int
+
+    def __post_init__(self) -> None:
+        check_integer("shard.count", self.count, 1)
+        check_integer(f"shard.index with shard.count={self.count}", self.index, 0, self.count - 1)
+
+    def share(self, draws: int) -> range:
+        return range(draws * self.index // self.count, draws * (self.index + 1) // self.count)
+
+
+@dataclass(frozen=True)
+class RunKeys:
+    """The keys of the same names. `ber` is None if no bits are sent."""
+
+    realizations: int
+    seed: int
+    dtype: torch.dtype
+    device: str
+    chunk_size: int | None
+    shard: Shard
+    ber: Ber | None
+    designs: str | None
+
+
+def shared_keys(config: Values) -> dict[str, Any]:
+    """The part of a config that no curve can change, as in `{"seed": 0, "ber.symbols": 0}`."""
+    return dotted(without(config, "curves", "plot", *schema.CURVE_GROUPS)) | {"plot": config["plot"]}
+
+
+def read_run_keys(given: Values) -> Reading[RunKeys]:
+    keys = shared_keys(schema.with_defaults(nested(given)))
+    check_integer("realizations", keys["realizations"], 1)
+    check_seed(keys["seed"], 0)
+    check_choice("dtype", keys["dtype"], _DTYPES)
+    ber = Ber(keys["ber.symbols"], keys["ber.modulation"], keys["ber.detector"])
+    check_integer("ber.symbols", ber.symbols, 0)
+    with about("ber"):
+        check_detection(ber.modulation, ber.detector, 1)
+    if keys["chunk_size"] is not None:
+        check_integer("chunk_size", keys["chunk_size"], 1)
+    if keys["designs"] is not None:
+        check_choice("designs", keys["designs"], DESIGN_FORMATS)
+    run = RunKeys(
+        keys["realizations"],
+        keys["seed"],
+        _DTYPES[keys["dtype"]],
+        keys["device"],
+        keys["chunk_size"],
+        Shard(keys["shard.count"], keys["shard.index"]),
+        ber if ber.symbols else None,
+        keys["designs"],
+    )
+    return Reading(run, keys, shared_keys(schema.with_defaults({})), ("",), _MAY_CHANGE)
+
+
+def read_plots(names: Any, has_ber: bool) -> tuple[Plot, ...]:
+    if names is None:
+        names = ["worst_nmse", "ber"] if has_ber else ["worst_nmse"]
+    names = names if isinstance(names, list) and names else [names]
+    for name in names:
+        check_choice("plot", name, PLOTS)
+        if PLOTS[name].needs_ber and not has_ber:
+            raise ValueError(f"plot={name} needs ber.symbols above 0")
+    return tuple(PLOTS[name] for name in names)

@@ -1,0 +1,79 @@
+"""The `scenario` keys: a network's size, streams, powers and noise."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+
+from torchrelay.channels.sampling import Channel
+from torchrelay.experiments.config import schema
+from torchrelay.experiments.config.resuming import Reading
+from torchrelay.experiments.results.settings import Powers, Values, without
+from torchrelay.model.network import Network
+from torchrelay.utils.decibels import from_db
+
+_MOST_DECIBELS = 300
+
+
+class Sizes(NamedTuple):
+    """Antennas are one count, or one for each pair."""
+
+    pairs: int
+    source_antennas: int | Sequence[int]
+    relay_antennas: int
+    destination_antennas: int | Sequence[int]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """All that a network consists of, but for its channels and powers."""
+
+    two_way: bool
+    sizes: Sizes
+    streams: int | Sequence[int] | None
+    noise_db: float
+    relay_noise_db: float
+
+    def network(self, H: Channel, G: Channel, powers: Powers, device: torch.device | str = "cpu") -> Network:
+        H, G = ([x.to(device) for x in X] if isinstance(X, list) else X.to(device) for X in (H, G))
+        return Network(
+            H,
+            G,
+            source_power=from_db(powers.source_db),
+            relay_power=from_db(powers.relay_db),
+            relay_noise=from_db(self.relay_noise_db),
+            destination_noise=from_db(self.noise_db),
+            streams=self.streams,
+            two_way=self.two_way,
+        )
+
+
+def read_scenario(given: Values, file_sizes: Sizes | None) -> Reading[Scenario]:
+    """`file_sizes` are those of a channel file, which take the place of the keys'."""
+    fixed = {} if file_sizes is None else file_sizes._asdict()
+    keys = schema.with_defaults({"scenario": given})["scenario"] | fixed
+    for key in ("source_power_db", "relay_power_db"):
+        keys[key] = _powers(f"scenario.{key}", keys[key])
+    if keys["relay_noise_db"] is None:
+        keys["relay_noise_db"] = keys["noise_db"]
+    noises = [_decibels(f"scenario.{key}", keys[key]) for key in ("noise_db", "relay_noise_db")]
+    scenario = Scenario(keys["two_way"], Sizes(*(keys[name] for name in Sizes._fields)), keys["streams"], *noises)
+    # `two_way` is what a choice of scenario means, so no folder may overrule it.
+    return Reading(scenario, keys, without(schema.with_defaults({})["scenario"], "two_way", *fixed), ("scenario",))
+
+
+def _powers(name: str, value: Any) -> list[float]:
+    powers = [_decibels(name, item) for item in (value if isinstance(value, list) and value else [value])]
+    if len(set(powers)) < len(powers):
+        raise ValueError(f"{name} must not repeat a value, got {value}")
+    return powers
+
+
+def _decibels(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or math.isnan(value):
+        raise TypeError(f"{name} must be in dB, as a number or for a power a list such as [0,10], got {value!r}")
+    if abs(value) > _MOST_DECIBELS:
+        raise ValueError(f"{name} is in dB and must lie within {_MOST_DECIBELS} of 0, got {value}")
+    return float(value)

@@ -1,0 +1,107 @@
+"""The config's keys, types and defaults. A backend's schema is its solver's own signature. Imports no torch."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from hydra.core.config_store import ConfigStore
+from omegaconf import MISSING, OmegaConf
+
+CURVE_GROUPS = ("scenario", "backend", "channels")
+"""The groups of keys that each curve has for itself."""
+
+
+@dataclass
+class Scenario:
+    two_way: bool = False
+    pairs: int = 3
+    source_antennas: Any = 3
+    relay_antennas: int = 9
+    destination_antennas: Any = 3
+    streams: Any = None
+    source_power_db: Any = field(default_factory=lambda: [0, 5, 10, 15, 20, 25])
+    relay_power_db: Any = 20
+    noise_db: float = 0
+    relay_noise_db: float | None = None
+
+
+@dataclass
+class Channels:
+    _target_: str = MISSING
+    error_db: float | None = None
+
+
+@dataclass
+class Rayleigh(Channels):
+    _target_: str = "torchrelay.rayleigh"
+    source_loss_db: Any = 0
+    destination_loss_db: Any = 0
+
+
+@dataclass
+class Kronecker(Rayleigh):
+    _target_: str = "torchrelay.kronecker"
+    source_correlation: Any = MISSING
+    relay_correlation: Any = MISSING
+    destination_correlation: Any = MISSING
+
+
+@dataclass
+class Rician(Rayleigh):
+    _target_: str = "torchrelay.rician"
+    k_factor: float = MISSING
+
+
+@dataclass
+class File(Channels):
+    _target_: str = "torchrelay.load_channels"
+    path: str = MISSING
+    layout: Any = None
+    h_name: str | None = None
+    g_name: str | None = None
+
+
+@dataclass
+class Ber:
+    symbols: int = 0
+    modulation: str = "qpsk"
+    detector: str = "ml"
+
+
+@dataclass
+class Shard:
+    count: int = 1
+    index: int = 0
+
+
+@dataclass
+class Config:
+    scenario: Scenario = field(default_factory=Scenario)
+    backend: Any = MISSING
+    channels: Any = MISSING
+    curves: Any = None
+    ber: Ber = field(default_factory=Ber)
+    realizations: int = 500
+    seed: int = 0
+    dtype: str = "complex128"
+    device: str = "cpu"
+    chunk_size: int | None = None
+    shard: Shard = field(default_factory=Shard)
+    output_dir: str | None = None
+    plot: Any = None
+    designs: str | None = None
+
+
+def with_defaults(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Fill in the keys that `config` lacks, and refuse a wrong type or a key that nothing would read."""
+    merged: Any = OmegaConf.to_container(OmegaConf.merge(OmegaConf.structured(Config), config))
+    return merged
+
+
+def register() -> None:
+    """Make the schemas known to Hydra. Users' files refer to them by these names, so the names must stay.
+
+    The leading underscore marks them as parts, not as choices.
+    """
+    for node in (Config, Rayleigh, Kronecker, Rician, File):
+        ConfigStore.instance().store(name=f"_{node.__name__.lower()}", node=node)

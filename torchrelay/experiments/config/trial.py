@@ -1,0 +1,49 @@
+"""Trying a curve on a few draws without solving them, to raise at once what would stop the run later."""
+
+import warnings
+
+import torch
+
+from torchrelay.experiments.config.curve import Curve
+from torchrelay.experiments.config.run_keys import Ber
+from torchrelay.model.objectives import as_objective
+from torchrelay.model.problem import Problem
+from torchrelay.model.unit_form import unit_channels
+from torchrelay.scoring.ber import check_detection
+from torchrelay.solvers.conic.base import ConicSolver
+from torchrelay.solvers.solve import solve
+
+_USUAL_SNR_DB = -30, 60
+_TRIAL_DRAWS = 8
+
+
+def try_out(curve: Curve, ber: Ber | None) -> None:
+    draws, scenario, backend = (
+        range(min(_TRIAL_DRAWS, curve.draws_at_once, curve.realizations)),
+        curve.scenario,
+        curve.backend,
+    )
+    true = curve.channels.true(draws)
+    curve.channels.estimated(true, draws)
+    network = scenario.network(*true, curve.points[0])
+    solve(network[:0], backend.solver, objective=backend.objective, weights=backend.weights)
+    if isinstance(backend.solver, ConicSolver):
+        weights, objective = torch.ones_like(network.source_power), as_objective(backend.objective)
+        backend.solver.checked_size(Problem(*unit_channels(network), weights, network.topology, objective, None, ""))
+    if ber:
+        check_detection(ber.modulation, ber.detector, max(network.streams))
+
+    source_db, relay_db = map(max, zip(*curve.points, strict=True))
+    hops = {
+        "first": (network.H, source_db - scenario.relay_noise_db),
+        "second": (network.G, relay_db - scenario.noise_db),
+    }
+    for hop, (X, above_noise_db) in hops.items():
+        gains = X.to(torch.complex128).abs().square().mean((-2, -1)).amax(-1)
+        snr = 10 * float(gains.nanmedian().log10()) + above_noise_db
+        if snr < _USUAL_SNR_DB[0] or snr > _USUAL_SNR_DB[1]:
+            warnings.warn(
+                f"the {hop} hop's SNR is {snr:.0f} dB for one antenna at the highest power: "
+                f"check that scenario.noise_db ({scenario.noise_db:g}) and the powers suit the channels' units",
+                stacklevel=2,
+            )

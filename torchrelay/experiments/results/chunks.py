@@ -1,0 +1,105 @@
+"""The files that hold each draw's values for one curve at one pair of powers."""
+
+import re
+import zipfile
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from torchrelay.experiments.results.origins import Origin, Stretch
+from torchrelay.utils.atomic import atomically
+
+Arrays = dict[str, np.ndarray]
+"""Arrays by name, each with the draw as its first axis."""
+
+
+class Chunk(NamedTuple):
+    draws: range
+    path: Path
+
+
+class Chunks:
+    """A folder of chunks, which may overlap. Where they do, the one that starts first counts."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._origins: dict[tuple[str, int, int], Origin] = {}
+
+    def write(self, draws: range, arrays: Arrays, origin: Origin) -> None:
+        # The origin is in the chunk itself, so that no kill and no other writer can part the two.
+        facts = {name: np.full(len(draws), value) for name, value in origin.facts().items()}
+        self._folder.mkdir(parents=True, exist_ok=True)
+        with atomically(self._folder / f"{draws.start:09d}-{draws.stop:09d}.npz") as path:
+            np.savez(path, **arrays, **facts)  # type: ignore[arg-type]
+
+    def missing(self, draws: range) -> list[range]:
+        """The stretches of `draws` that no chunk holds."""
+        gaps, position = [], draws.start
+        for part, _ in self._covering(draws):
+            gaps.append(range(position, part.start))
+            position = part.stop
+        return [gap for gap in (*gaps, range(position, draws.stop)) if gap]
+
+    def read(self, draws: range, names: Collection[str]) -> Arrays:
+        """The named arrays, where stored, of `draws`."""
+        parts, position = [], draws.start
+        for part, chunk in self._covering(draws):
+            if part.start > position:
+                break
+            rows = slice(part.start - chunk.draws.start, part.stop - chunk.draws.start)
+            parts.append((len(part), {name: x[rows] for name, x in _load(chunk, names).items()}))
+            position = part.stop
+        if position < draws.stop:
+            raise OSError(f"draw {position} has gone from {self._folder}: run the same command again")
+        # A solver gives no prediction for a chunk of nothing but invalid draws.
+        present = {name: x for _, arrays in parts for name, x in arrays.items()}
+        return {
+            name: np.concatenate([arrays[name] if name in arrays else _nan(count, like) for count, arrays in parts])
+            for name, like in present.items()
+        }
+
+    def blocks(self, count: int, size: int, names: Collection[str]) -> Iterator[tuple[range, Arrays]]:
+        """Read the first `count` draws, `size` at a time."""
+        for first in range(0, count, size):
+            draws = range(first, min(first + size, count))
+            yield draws, self.read(draws, names)
+
+    def origins(self, draws: range) -> list[Stretch]:
+        """How those of `draws` that are stored were solved. A chunk is opened once, unless it is replaced."""
+        stretches = []
+        for part, chunk in self._covering(draws):
+            try:
+                status = chunk.path.stat()
+                version = chunk.path.name, status.st_ino, status.st_mtime_ns
+                if version not in self._origins:
+                    facts = {name: x[0].item() for name, x in _load(chunk, Origin.names()).items()}
+                    self._origins[version] = Origin.from_facts(facts)
+            except OSError:
+                continue  # Reading its draws will report the damage.
+            stretches.append(Stretch(part, self._origins[version]))
+        return stretches
+
+    def _covering(self, draws: range) -> Iterator[tuple[range, Chunk]]:
+        """In order, each stored part of `draws` with the chunk that counts for it."""
+        found = [(re.fullmatch(r"(\d+)-(\d+)", path.stem), path) for path in self._folder.glob("*.npz")]
+        position = draws.start
+        for start, stop, path in sorted((int(match[1]), int(match[2]), path) for match, path in found if match):
+            if part := range(max(start, position), min(stop, draws.stop)):
+                yield part, Chunk(range(start, stop), path)
+                position = part.stop
+
+
+def _load(chunk: Chunk, names: Collection[str]) -> Arrays:
+    try:
+        with chunk.path.open("rb") as file, np.load(file) as stored:
+            if len(stored["status"]) != len(chunk.draws):
+                raise ValueError
+            return {name: stored[name] for name in names if name in stored}
+    except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        raise OSError(f"{chunk.path} is damaged: delete it and run the same command again") from None
+
+
+def _nan(count: int, like: np.ndarray) -> np.ndarray:
+    return np.full((count, *like.shape[1:]), np.nan)

@@ -1,0 +1,1 @@
+"""Running a checked job: solving the draws that its folder lacks."""

@@ -1,0 +1,50 @@
+"""Designing and scoring one chunk of a curve's draws."""
+
+import time
+import warnings
+from dataclasses import asdict
+
+import torch
+
+from torchrelay.experiments.config.curve import Curve
+from torchrelay.experiments.config.run_keys import Ber
+from torchrelay.experiments.results.chunks import Arrays
+from torchrelay.experiments.results.origins import Origin
+from torchrelay.experiments.results.settings import Powers
+from torchrelay.scoring.ber import ber
+from torchrelay.scoring.mismatch import rescored
+from torchrelay.solvers.solve import solve
+
+
+@torch.no_grad()
+def measure(
+    curve: Curve, powers: Powers, draws: range, device: torch.device, *, bits: Ber | None, seed: int, designs: bool
+) -> tuple[Arrays, Origin]:
+    """Return what the chunk holds, and how it was solved. `seed` is that of the bits and their noise."""
+    true, backend = curve.channels.true(draws), curve.backend
+    network = curve.scenario.network(*true, powers, device)
+    estimated = curve.channels.estimated(true, draws)
+    believed = network if estimated is None else curve.scenario.network(*estimated, powers, device)
+    with warnings.catch_warnings(), torch.cuda.device(device if device.type == "cuda" else -1):
+        warnings.filterwarnings("ignore", ".* draws hold NaN or infinity")  # The report counts them.
+        start = time.perf_counter()
+        solution = solve(believed, backend.solver, objective=backend.objective, weights=backend.weights)
+        status = solution.status.cpu()  # Waits for a GPU.
+        seconds = time.perf_counter() - start
+        if estimated is not None:
+            solution = rescored(network, solution)
+        counts = ber(network, solution, **asdict(bits), seed=seed, first=draws.start) if bits else None
+
+    values = {
+        "status": status,
+        "iterations": solution.iterations,
+        "seconds": torch.full((len(draws),), seconds / len(draws), dtype=torch.float64),
+        "nmse": solution.nmse,
+    }
+    if solution.predicted_mse is not None:
+        values["predicted_nmse"] = solution.predicted_mse / solution.mse.new_tensor(network.topology.streams)
+    if counts is not None:
+        values |= {"bit_errors": counts.errors, "bits": counts.bits}
+    if designs:
+        values |= {"H": network.H, "G": network.G, "B": solution.B, "F": solution.F, "W": solution.W}
+    return {name: x.numpy(force=True) for name, x in values.items()}, Origin(revision=backend.revision)
