@@ -15,6 +15,7 @@ import torch
 import torchrelay as tr
 from torchrelay.experiments.config.earlier_releases import BEFORE_THE_KEY_EXISTED
 from torchrelay.experiments.results.settings import dotted
+from torchrelay.experiments.running import measure
 
 RELEASE = Path(__file__).parent / "v0_1_0"
 LINE = (
@@ -91,6 +92,21 @@ def test_extending_keeps_the_stored_draws_and_the_solvers_settings(cli):
         assert (f"{label}: the draws mix revisions" in said) == (solver.revision != 1)
 
 
+def test_a_released_conic_curve_goes_on_with_its_absolute_tolerance_and_a_new_one_does_not(cli, monkeypatch):
+    solvers = []
+    monkeypatch.setattr(measure, "solve", lambda net, solver, **_: solvers.append(solver) or tr.solve(net, tr.Naive()))
+    shutil.copytree(RELEASE / "finished", "out")
+    assert "keeping the folder's backend.tolerance=0.001 for curve 'socp'" in cli.run(f"{OUT} realizations=4").err
+    cli.run(f"{LINE} realizations=1 output_dir=new")
+    assert [solver.tolerance for solver in solvers if isinstance(solver, tr.Alternating)] == [0.001, 0.001, None, None]
+
+
+def test_a_key_that_is_set_for_one_backend_is_still_the_folders_for_another(cli):
+    shutil.copytree(RELEASE / "finished", "out")
+    said = cli.run(f"{OUT} backend=gradient backend.tolerance=0.002 realizations=3").err
+    assert "keeping the folder's backend.tolerance=0.001 for curve 'socp'" in said
+
+
 def test_todays_shards_finish_the_run_that_a_released_shard_began(cli, monkeypatch):
     monkeypatch.setattr(tr.Naive, "revision", 9)
     shutil.copytree(RELEASE / "second_shard", "out")
@@ -106,7 +122,7 @@ def test_two_released_folders_merge_by_copying_their_chunks(cli):
     shutil.copytree(RELEASE / "finished", "out")
     shutil.copytree(RELEASE / "second_shard/chunks", "out/chunks", dirs_exist_ok=True)
     said = cli.run(f"{OUT} realizations=6").err
-    assert "36 of 36 designs are already there" in said and "warning" not in said
+    assert "36 of 36 designs are already there" in said and "revision" not in said
     assert_designs_are_sound(cli, 6)
     assert revisions(cli, "gradient") == [1] * 6
 

@@ -57,8 +57,9 @@ def read_curve(
 
     def settled(group: str, read: Any) -> Settled[Any]:
         names = {key.split(".")[1] for key in keys_set if key.startswith(f"{group}.")}
-        # A backend's config holds no defaults, so all that it has was set.
-        names.update(keys.groups[group] if group == "backend" else ())
+        if group == "backend":
+            # Its config holds no defaults, so all that it has was set. Any other key was meant for another backend.
+            names = set(keys.groups[group])
         return settle(read, keys.groups[group], nested(stored.values).get(group, {}) if stored else None, names)
 
     channels = settled("channels", read_channels)
