@@ -9,9 +9,11 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # Each part may import those before it.
 PARTS = ["utils", "model", "channels", "scoring", "solvers", "layer", "files", "experiments"]
+EXPERIMENTS = "torchrelay.experiments"
+EXPERIMENT_PARTS = ["errors", "results", "output_folders", "config", "running", "launch", "cli"]
 CONIC, GRADIENT = "torchrelay.solvers.conic", "torchrelay.solvers.gradient"
 LIBRARY_HOMES = {
-    **dict.fromkeys(["hydra", "omegaconf"], "torchrelay.experiments"),
+    **dict.fromkeys(["hydra", "omegaconf"], EXPERIMENTS),
     **dict.fromkeys(["cvxpy", "cvxpylayers", "scs", "diffcp", "clarabel"], f"{CONIC}.cvx"),
 }
 CVXPY_ROUTES = {"cvxpy", "cvxpylayers.torch.CvxpyLayer", "cvxpylayers.interfaces.SolverInterface"}
@@ -48,6 +50,24 @@ def imports_of_later_parts(sources):
 
     own = [(module, name) for module, name in imports(sources) if inside(name, "torchrelay")]
     return [(module, name) for module, name in own if rank(name) > rank(module)]
+
+
+def imports_of_later_parts_of_experiments(sources):
+    def rank(name):
+        return EXPERIMENT_PARTS.index(name.split(".")[2])
+
+    own = [pair for pair in imports(sources) if all(inside(name, EXPERIMENTS) for name in pair)]
+    return [(module, name) for module, name in own if rank(name) > rank(module)]
+
+
+def unchecked_configs_in_a_run(sources):
+    """What runs a job and stores its results gets typed values, so it has no use for Hydra or the schema."""
+    return [
+        (module, name)
+        for module, name in imports(sources)
+        if any(inside(module, f"{EXPERIMENTS}.{part}") for part in ("running", "results"))
+        and any(inside(name, package) for package in ("hydra", "omegaconf", f"{EXPERIMENTS}.config.schema"))
+    ]
 
 
 def cycles(sources):
@@ -102,6 +122,8 @@ BREACHES = [
     (imports_of_later_parts, {"torchrelay.model.a": "def f():\n    from torchrelay.solvers import base"}),
     (imports_of_later_parts, {"torchrelay.scoring.a": "from ..files.load import load_channels"}),
     (imports_of_later_parts, {"torchrelay.files.a": "import torchrelay as tr"}),
+    (imports_of_later_parts_of_experiments, {f"{EXPERIMENTS}.results.a": "from ..config.job import Job"}),
+    (unchecked_configs_in_a_run, {f"{EXPERIMENTS}.running.a": "from omegaconf import DictConfig"}),
     (cycles, {"torchrelay.model.a": "from torchrelay.model.b import f", "torchrelay.model.b": "from . import a"}),
     (libraries_out_of_place, {"torchrelay.files.a": "from omegaconf import OmegaConf"}),
     (libraries_out_of_place, {f"{CONIC}.base": "import scs"}),

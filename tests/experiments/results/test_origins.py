@@ -1,13 +1,13 @@
-"""Which revision of a solver made which draws: `run.json` and the warnings."""
+"""Which revision and kernel of a solver made which draws: `run.json` and the warnings."""
 
-import dataclasses
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from tests.experiments.commands import TINY
-from torchrelay.experiments.results import chunks, record
+from torchrelay.experiments.results import record
 from torchrelay.experiments.results.origins import Origin
 from torchrelay.experiments.running import measure, run
 
@@ -84,15 +84,14 @@ def test_the_record_is_written_by_the_clock_and_not_for_each_chunk(cli, monkeypa
     assert (len(saved), solved_by(cli)) == (writes, {1: [[0, 12]]})
 
 
-def test_a_further_fact_is_one_field(cli, monkeypatch):
+def test_each_kernel_is_recorded_with_its_draws_and_a_change_is_no_cause_for_warning(cli, monkeypatch):
     cli.run(f"{LINE} realizations=1")
-    wider = dataclasses.make_dataclass("Origin", [("host", str, None)], bases=(Origin,), frozen=True)
-    monkeypatch.setattr(f"{Origin.__module__}.Origin", wider)
-    monkeypatch.setattr(chunks, "Origin", wider)
-    monkeypatch.setattr(measure, "Origin", lambda **facts: wider(**facts, host="big"))
-    assert "warning" not in cli.run(f"{LINE} realizations=3").err
-    entries = [(entry.get("host"), entry["draws"]) for entry in cli.record("out")["solved_by"]]
-    assert entries == [(None, [[0, 1]]), ("big", [[1, 3]])]
+    for realizations, kernel in ((3, "native (avx512)"), (4, "torch"), (5, "native (avx512)")):
+        monkeypatch.setattr(measure, "Origin", lambda name=kernel, **facts: Origin(**facts | {"kernel": name}))
+        assert "warning" not in cli.run(f"{LINE} realizations={realizations}").err
+    entries = [(entry.get("kernel"), entry["draws"]) for entry in cli.record("out")["solved_by"]]
+    assert entries == [(None, [[0, 1]]), ("native (avx512)", [[1, 3], [4, 5]]), ("torch", [[3, 4]])]
+    assert np.load("out/chunks/curve0-point0/000000003-000000004.npz")["kernel"].tolist() == ["torch"]
 
 
 def test_a_revision_must_be_a_whole_number_unless_it_is_an_argument(cli):

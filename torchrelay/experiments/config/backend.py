@@ -4,14 +4,19 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
 from torchrelay.experiments.config.resuming import Reading
 from torchrelay.experiments.config.targets import import_target, plain
 from torchrelay.experiments.results.settings import Values
+from torchrelay.model.network import Network
+from torchrelay.model.problem import Problem
+from torchrelay.model.unit_form import unit_channels
 from torchrelay.solvers.base import Solver
 from torchrelay.solvers.gradient.solver import ProjectedGradient
+from torchrelay.solvers.solve import checked_method
 from torchrelay.utils.checks import check_integer
 from torchrelay.utils.tensors import as_tensor
 
@@ -28,6 +33,12 @@ class Backend:
     revision: int
     objective: str
     weights: float | Sequence[float] | None
+
+    def problem(self, network: Network) -> Problem:
+        """A problem of the kind that `solve` gives the solver, to ask it about. Every weight is 1."""
+        _, objective, backward = checked_method(self.solver, self.objective, None)
+        weights = torch.ones_like(network.source_power)
+        return Problem(*unit_channels(network), weights, network.topology, objective, None, backward, network.limits)
 
 
 def read_backend(keys: Values) -> Reading[Backend]:

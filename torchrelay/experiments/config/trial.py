@@ -6,9 +6,7 @@ import torch
 
 from torchrelay.experiments.config.curve import Curve
 from torchrelay.experiments.config.run_keys import Ber
-from torchrelay.model.objectives import as_objective
-from torchrelay.model.problem import Problem
-from torchrelay.model.unit_form import unit_channels
+from torchrelay.model.network import Network
 from torchrelay.scoring.ber import check_detection
 from torchrelay.solvers.conic.base import ConicSolver
 from torchrelay.solvers.solve import solve
@@ -18,21 +16,21 @@ _TRIAL_DRAWS = 8
 
 
 def try_out(curve: Curve, ber: Ber | None) -> None:
-    draws, scenario, backend = (
-        range(min(_TRIAL_DRAWS, curve.draws_at_once, curve.realizations)),
-        curve.scenario,
-        curve.backend,
-    )
+    """Raise if the channels, the solver or the detector refuse the curve, and warn of an unlikely SNR."""
+    draws, backend = range(min(_TRIAL_DRAWS, curve.draws_at_once, curve.realizations)), curve.backend
     true = curve.channels.true(draws)
     curve.channels.estimated(true, draws)
-    network = scenario.network(*true, curve.points[0])
+    network = curve.scenario.network(*true, curve.points[0])
     solve(network[:0], backend.solver, objective=backend.objective, weights=backend.weights)
     if isinstance(backend.solver, ConicSolver):
-        weights, objective = torch.ones_like(network.source_power), as_objective(backend.objective)
-        backend.solver.checked_size(Problem(*unit_channels(network), weights, network.topology, objective, None, ""))
+        backend.solver.checked_size(backend.problem(network))
     if ber:
         check_detection(ber.modulation, ber.detector, max(network.streams))
+    _warn_of_unusual_snr(curve, network)
 
+
+def _warn_of_unusual_snr(curve: Curve, network: Network) -> None:
+    scenario = curve.scenario
     source_db, relay_db = map(max, zip(*curve.points, strict=True))
     hops = {
         "first": (network.H, source_db - scenario.relay_noise_db),

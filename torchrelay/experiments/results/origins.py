@@ -1,4 +1,4 @@
-"""How each stretch of a run's draws was solved, such as by which revision of its solver."""
+"""How each stretch of a run's draws was solved: by which revision of its solver, and with which kernel."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, fields
@@ -14,6 +14,7 @@ class Origin:
     """
 
     revision: int = 1
+    kernel: str | None = None
 
     @staticmethod
     def from_facts(facts: Mapping[str, Any]) -> "Origin":

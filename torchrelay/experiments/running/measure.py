@@ -47,4 +47,5 @@ def measure(
         values |= {"bit_errors": counts.errors, "bits": counts.bits}
     if designs:
         values |= {"H": network.H, "G": network.G, "B": solution.B, "F": solution.F, "W": solution.W}
-    return {name: x.numpy(force=True) for name, x in values.items()}, Origin(revision=backend.revision)
+    origin = Origin(revision=backend.revision, kernel=None)
+    return {name: x.numpy(force=True) for name, x in values.items()}, origin
