@@ -8,7 +8,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 # Each part may import those before it.
-PARTS = ["utils", "model", "channels", "scoring", "solvers", "layer", "files", "experiments"]
+PARTS = ["utils", "model", "channels", "scoring", "solvers", "layer", "files", "experiments", "inspect"]
 EXPERIMENTS = "torchrelay.experiments"
 EXPERIMENT_PARTS = ["errors", "results", "output_folders", "config", "running", "launch", "cli"]
 CONIC, GRADIENT = "torchrelay.solvers.conic", "torchrelay.solvers.gradient"
@@ -45,8 +45,9 @@ def imports(sources):
 
 def imports_of_later_parts(sources):
     def rank(name):
-        # The package's own top level offers everything, so it comes last.
-        return next((i for i, part in enumerate(PARTS) if inside(name, f"torchrelay.{part}")), len(PARTS) - 1)
+        # The package's own top level offers everything, so only the commands may import it.
+        top = PARTS.index("experiments")
+        return next((i for i, part in enumerate(PARTS) if inside(name, f"torchrelay.{part}")), top)
 
     own = [(module, name) for module, name in imports(sources) if inside(name, "torchrelay")]
     return [(module, name) for module, name in own if rank(name) > rank(module)]

@@ -1,5 +1,4 @@
 import itertools
-import re
 import warnings
 
 import numpy as np
@@ -7,6 +6,7 @@ import pytest
 
 import torchrelay as tr
 from tests.files import writers
+from tests.files.outcomes import offered_options, same
 from tests.files.writers import channels, matlab_order
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -21,10 +21,6 @@ def load(tmp_path):
     return load
 
 
-def same(loaded, expected):
-    return all(np.array_equal(x.numpy(), y) for x, y in zip(loaded, expected, strict=True))
-
-
 @pytest.mark.parametrize(("order", "letters"), [(np.asarray, "nkrc"), (matlab_order, "rckn")])
 def test_no_size_is_misread_in_either_usual_order(load, order, letters):
     for sizes in itertools.product([1, 2, 3], repeat=5):
@@ -35,7 +31,7 @@ def test_no_size_is_misread_in_either_usual_order(load, order, letters):
                 loaded = load(*stored)
             except ValueError as error:
                 assert "more than one way" in str(error)
-                offered = [load(*stored, layout=layout) for layout in re.findall(r"layout=(\w+)", str(error))]
+                offered = [load(*stored, **options) for options in offered_options(error)]
                 assert any(not same(reading, expected) for reading in offered), sizes
                 assert any(same(reading, expected) for reading in offered), sizes
                 loaded = load(*stored, layout=letters)
@@ -115,11 +111,107 @@ def test_matlab_arrays_with_reversed_axes_are_warned_of(load):
 
 
 def test_swapped_pairs_and_realizations_are_warned_of(load):
-    with pytest.warns(UserWarning, match="K=50.*swapped"):
+    with pytest.warns(UserWarning, match=r"K=50.*swapped"):
         load(*(x.swapaxes(0, 1) for x in channels(draws=50)))
 
 
-@pytest.mark.parametrize("layout", ["", "nprc", "nkr", "nnrc", "MATLAB", "rc/rc/rc", "rc/", 3])
+@pytest.mark.parametrize(
+    "layout", ["", "nprc", "nkr", "nnrc", "MATLAB", "rc/rc/rc", "rc/", "zzrc", "nkc/nkr", "mrc", "kjrc", 3]
+)
 def test_a_misspelled_layout(load, layout):
     with pytest.raises(ValueError, match=r"layout must be .* got"):
         load(*channels(), layout=layout)
+
+
+@pytest.mark.parametrize(("axis", "layout"), [(0, "znkrc"), (1, "nzkrc"), (2, "nkzrc"), (4, "nkrcz")])
+def test_real_and_imaginary_parts_on_an_axis(load, axis, layout):
+    expected = channels(pairs=3)
+    stored = [np.stack([x.real, x.imag], axis) for x in expected]
+    with pytest.raises(ValueError, match=f"imaginary parts on an axis, set layout={layout}"):
+        load(*stored)
+    assert same(load(*stored, layout=layout), expected)
+
+
+def test_parts_that_pass_for_two_pairs_keep_that_reading_with_a_warning(load):
+    expected = channels(pairs=1)
+    stored = [np.concatenate([x.real, x.imag], 1) for x in expected]
+    with pytest.warns(UserWarning, match=r"read with layout=nkrc.*imaginary parts on an axis, set layout=nzrc"):
+        assert same(load(*stored), stored)
+    assert same(load(*stored, layout="nkrc"), stored)
+    assert same(load(*stored, layout="nzrc"), expected)
+
+
+@pytest.mark.parametrize("stored", [channels(draws=2), [x.real for x in channels(draws=3)]])
+def test_z_must_be_two_real_parts(load, stored):
+    with pytest.raises(ValueError, match="z must have length 2, in an array of real numbers"):
+        load(*stored, layout="zkrc")
+
+
+@pytest.mark.parametrize(("order", "layout"), [((0, 1, 2), "nkr/nkc"), ((2, 1, 0), "rkn/ckn")])
+def test_squeezed_single_antenna_users(load, order, layout):
+    expected = channels(sources=1, destinations=1)
+    stored = [x.squeeze().transpose(order) for x in expected]
+    with pytest.raises(ValueError, match=f"single-antenna users whose antenna axis was dropped, set layout={layout}"):
+        load(*stored)
+    assert same(load(*stored, layout=layout), expected)
+
+
+@pytest.mark.parametrize("fixed", [0, 1])
+@pytest.mark.parametrize("order", [lambda x: x, lambda x: x[0] if len(x) == 1 else x, matlab_order])
+def test_a_fixed_hop_goes_with_every_realization_of_the_other(load, fixed, order):
+    hops = list(channels())
+    hops[fixed] = hops[fixed][:1]
+    loaded = load(*map(order, hops))
+    assert same(loaded, [np.broadcast_to(x, (5, *x.shape[1:])) for x in hops])
+    assert all(x.is_contiguous() for x in loaded)
+
+
+def test_a_hop_that_may_be_fixed_or_squeezed_is_refused(load):
+    H, G = channels(draws=6, pairs=6, destinations=1)
+    with pytest.raises(ValueError, match=r"one G for all, set layout=nkrc/krc.*layout=nkrc/nkc"):
+        load(H, G[:, :, 0])
+
+
+def test_a_hop_that_may_be_fixed_or_stacked_is_warned_of(load):
+    H, G = channels(draws=1, pairs=5)
+    with pytest.warns(UserWarning, match="stacked users, set layout=rc/krc pairs=5"):
+        load(np.hstack(H[0]), G[0])
+    assert same(load(np.hstack(H[0]), G[0], layout="rc/krc", pairs=5), (H, G))
+
+
+def stacked(H, G):
+    return np.concatenate(H.swapaxes(0, 1), -1), np.concatenate(G.swapaxes(0, 1), -2)
+
+
+@pytest.mark.parametrize("order", [np.asarray, matlab_order])
+@pytest.mark.parametrize("draws", [1, 3, 7, 300])
+def test_stacked_users_are_split_by_pairs_and_never_pass_in_silence(load, order, draws):
+    expected = channels(draws, 3, 2, 5, 3)
+    stored = [order(x) for x in stacked(*expected)]
+    with pytest.raises((ValueError, UserWarning), match=r"stacked.*pairs=3"):
+        load(*stored)
+    assert same(load(*stored, pairs=3, layout="nrc" if order is np.asarray else "rcn"), expected)
+    with warnings.catch_warnings(action="ignore" if draws == 3 else "error"):
+        assert same(load(*stored, pairs=3), expected)
+
+
+def test_pairs_may_repeat_what_an_axis_says_but_not_contradict_it(load):
+    assert same(load(*channels(), pairs=2), channels())
+    with pytest.raises(ValueError, match=r"do not fit pairs=3.*multiples of 3.*layout=nkrc"):
+        load(*channels(), pairs=3)
+    with pytest.raises(ValueError, match="pairs must be at least 1"):
+        load(*channels(), pairs=0)
+
+
+def test_pairs_that_may_split_or_count_an_axis_split_with_a_warning(load):
+    expected = channels(2, 2, 1, 5, 2)
+    with pytest.warns(UserWarning, match=r"read with layout=nrc pairs=2.*set layout=krc"):
+        assert same(load(*stacked(*expected), pairs=2), expected)
+
+
+def test_a_stack_past_the_antenna_limit_is_told_to_split(load):
+    expected = channels(1, 3, 100, 2, 1)
+    stored = [x[0] for x in stacked(*expected)]
+    with pytest.raises(ValueError, match=r"source_antennas must be at most 256.*pairs=3"):
+        load(*stored)
+    assert same(load(*stored, pairs=3), expected)

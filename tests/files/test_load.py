@@ -15,11 +15,6 @@ pytestmark = pytest.mark.filterwarnings("error")
 H, G = channels()
 
 
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "channels.data"
-
-
 def assert_loaded(loaded, expected=(H, G), dtype=torch.complex128):
     for got, wanted in zip(loaded, expected, strict=True):
         assert got.dtype == dtype
@@ -90,7 +85,7 @@ def test_a_saved_tuple_is_named_by_position(path):
 @pytest.mark.parametrize("write", writers.ALL)
 @pytest.mark.parametrize("kind", ["int16", "float32", "float64", "complex64"])
 def test_number_types(path, write, kind):
-    stored = [(100 * (x if kind == "complex64" else x.real)).astype(kind) for x in (H, G)]
+    stored = [(100 * (x if kind == "complex64" else x.real)).astype(kind) for x in channels(pairs=3)]
     write(path, dict(zip("HG", stored, strict=True)))
     assert_loaded(
         tr.load_channels(path), stored, torch.complex64 if kind in ("float32", "complex64") else torch.cdouble
@@ -164,8 +159,11 @@ def test_a_cut_off_file(path, write, share):
     ("content", "message"),
     [
         (b"", "is empty"),
-        (b"1,2\n3,4\n", r"expected a \.mat.*1,2"),
-        (b"\x93NUMPY\x01\x00", r"numpy\.savez"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\r", r"expected a \.mat.*PNG"),
+        (b"1.0,2\n3,4\n", r"only array \(2, 2\): give one file for each hop"),
+        (b"\x80\x04\x95\x05\0\0\0", "pickled objects"),
+        (b"\x1f\x8b\x08\0", "gzip"),
+        (b"Octave-1-L\0\x01\0", "-v7"),
         (b"# Created by Octave 9", "-v7"),
     ],
 )
@@ -206,8 +204,9 @@ def test_objects_are_never_unpickled(path, write):
         ("text", "H must be a non-empty array of numbers, got char"),
         (np.zeros((0, 0)), r"got array \(0, 0\)"),
         ([H[:, 0], "text"], "each cell of H"),
-        (writers.object_array([H[0, 0]] * 6).reshape(2, 3), r"one row or column.*cell \(2, 3\)"),
-        (np.array([(1.0,), (2.0,)], [("gain", object)]), "struct array"),
+        (np.array([(1.0,), (2.0,)], [("gain", object)]), "struct with the fields gain"),
+        (scipy.sparse.eye(3, format="csc"), r"got sparse \(3, 3\); save it dense"),
+        ([[H[0, 0]], [H[0, 0], H[0, 0]]], "the lists inside H must have one size"),
     ],
 )
 def test_a_variable_that_is_no_channel(path, value, message):
@@ -240,7 +239,10 @@ def test_sizes_past_the_limits_are_refused_from_the_header(path, write):
         tr.load_channels(path, layout="nkrc")
 
 
-@pytest.mark.parametrize("bad", [{"h_name": 3}, {"g_name": ["G"]}, {"dtype": torch.float32}, {"path": None}])
+@pytest.mark.parametrize(
+    "bad",
+    [{"h_name": 3}, {"g_name": ["G"]}, {"dtype": torch.float32}, {"path": None}, {"path": ("a", 3)}, {"pairs": 2.0}],
+)
 def test_bad_arguments_are_named(path, bad):
     with pytest.raises(TypeError, match=next(iter(bad))):
         tr.load_channels(**{"path": path} | bad)

@@ -1,5 +1,9 @@
-"""Writes channel files as MATLAB and other programs do. A list is a cell array and a dict is a struct."""
+"""Writes channel files as MATLAB and other programs do.
 
+A list or an array of objects is a cell array, a dict is a struct, and a `StructArray` is one of structs.
+"""
+
+import itertools
 import struct
 
 import h5py
@@ -22,6 +26,20 @@ def matlab_order(array):
     return array
 
 
+class StructArray(list):
+    """Dicts with the same keys, as in `user(k).H`."""
+
+    def fields(self):
+        return {name: [item[name] for item in self] for name in self[0]}
+
+
+def _cells(value):
+    """A list as one row of cells. None for what is no cell array."""
+    if isinstance(value, list):
+        return object_array(value)[None]
+    return value if isinstance(value, np.ndarray) and value.dtype == object else None
+
+
 def _convert(value, leaf, cell):
     if isinstance(value, dict):
         return {name: _convert(item, leaf, cell) for name, item in value.items()}
@@ -36,7 +54,14 @@ def object_array(items):
 
 
 def mat5(path, variables, compress=False):
-    scipy.io.savemat(path, _convert(variables, lambda x: x, object_array), appendmat=False, do_compression=compress)
+    def convert(value):
+        if isinstance(value, StructArray):
+            return np.array([tuple(item.values()) for item in value], [(name, object) for name in value[0]])
+        if isinstance(value, dict):
+            return {name: convert(item) for name, item in value.items()}
+        return object_array(list(map(convert, value))) if isinstance(value, list) else value
+
+    scipy.io.savemat(path, convert(variables), appendmat=False, do_compression=compress)
 
 
 def mat7(path, variables):
@@ -44,15 +69,22 @@ def mat7(path, variables):
 
 
 def mat73(path, variables):
+    numbers = itertools.count()
+
     def write(group, name, value):
-        if isinstance(value, dict):
+        if isinstance(value, StructArray):
+            item, kind = group.create_group(name), "struct"
+            for field, inner in value.fields().items():
+                del write(item, field, inner).attrs["MATLAB_class"]
+        elif isinstance(value, dict):
             item, kind = group.create_group(name), "struct"
             for field, inner in value.items():
                 write(item, field, inner)
-        elif isinstance(value, list):
+        elif (cells := _cells(value)) is not None:
             store = group.file.require_group("#refs#")
-            cells = [[write(store, str(len(store)), inner).ref] for inner in value]
-            item, kind = group.create_dataset(name, data=np.array(cells, h5py.ref_dtype)), "cell"
+            references = [write(store, str(next(numbers)), inner).ref for inner in cells.flat]
+            data = np.array(references, h5py.ref_dtype).reshape(cells.shape).T
+            item, kind = group.create_dataset(name, data=data), "cell"
         else:
             kind = {"float64": "double", "float32": "single"}.get(value.real.dtype.name, value.real.dtype.name)
             item = group.create_dataset(name, data=(records(value) if np.iscomplexobj(value) else value).T)
@@ -64,6 +96,37 @@ def mat73(path, variables):
             write(file, name, value)
     with open(path, "r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+def octave_hdf5(path, variables):
+    def write(parent, name, value):
+        group = parent.create_group(name)
+        if isinstance(value, dict | StructArray):
+            kind, fields = ("scalar struct", value) if isinstance(value, dict) else ("struct", value.fields())
+            for field, inner in fields.items():
+                write(group.require_group("value"), field, inner)
+        elif (cells := _cells(value)) is not None:
+            kind, group["value/dims"] = "cell", cells.shape[::-1]
+            for place, inner in enumerate(cells.T.flat):
+                write(group["value"], f"_{place:0{len(str(cells.size))}}", inner)
+        else:
+            kind = "complex matrix" if np.iscomplexobj(value) else "matrix"
+            group["value"] = (records(value) if np.iscomplexobj(value) else value).T
+        group["type"], group.attrs["OCTAVE_NEW_FORMAT"] = np.bytes_(kind), np.uint8(1)
+
+    with h5py.File(path, "w") as file:
+        for name, value in variables.items():
+            write(file, name, value)
+
+
+def npy(path, array):
+    with open(path, "wb") as file:
+        np.save(file, array)
+
+
+def text(path, matrix):
+    """As Octave's `csvwrite`."""
+    path.write_text("".join(",".join(f"{x.real:.17g}{x.imag:+.17g}i" for x in row) + "\n" for row in matrix))
 
 
 def records(array, fields=("real", "imag"), part=None):
@@ -118,5 +181,6 @@ def mat5_header(order="<"):
     return b"MATLAB 5.0 MAT-file".ljust(124) + (b"\x00\x01IM" if order == "<" else b"\x01\x00MI")
 
 
-NESTING = [mat5, mat7, mat73, pt]
+MATLAB = [mat5, mat7, mat73, octave_hdf5]
+NESTING = [*MATLAB, pt]
 ALL = [*NESTING, hdf5, npz, old_pt]

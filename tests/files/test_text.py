@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+
+import torchrelay as tr
+from tests.files import writers
+from torchrelay.files.formats.text import MAX_TEXT_BYTES
+
+pytestmark = pytest.mark.filterwarnings("error")
+MATRIX = np.array([[1e-5 + 2e-5j, -0.5 - 1.5j], [3, -2.5j]])
+PLAIN = "1e-05+2e-05i,-0.5-1.5i\n3,-2.5i\n"
+SEMICOLONS = PLAIN.replace(",", ";")
+
+
+@pytest.fixture
+def read(paths):
+    def read(content, relay=2):
+        paths[0].write_bytes(content.encode() if isinstance(content, str) else content)
+        writers.npy(paths[1], np.ones((1, relay)))
+        return tr.load_channels(paths)[0][0, 0].numpy()
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        PLAIN,
+        PLAIN.strip(),
+        PLAIN.replace("i", "j"),
+        PLAIN.upper(),
+        PLAIN.replace("i", "im"),
+        PLAIN.replace("i", "*I"),
+        PLAIN.replace("-", "\N{MINUS SIGN}"),
+        *(PLAIN.replace(",", separator) for separator in (";", "\t", "|", "   ", " , ", "\N{NO-BREAK SPACE}")),
+        *(PLAIN.replace(",", separator).replace(".", ",") for separator in (";", "\t", " ")),
+        *(PLAIN.replace("\n", end) for end in ("\r\n", "\r", ",\n", "\n \n", "\n,,\n")),
+        *(f"Kanäle\n{PLAIN}".encode(x) for x in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")),
+        f"信道\n{PLAIN}".encode("gbk"),
+        *(f"{title}\n{PLAIN}" for title in ("H, 2 x 2", "# 1,2", "% a", "tx1,tx2", "Seed,3\nDate,2024-01-05", "Info")),
+        f"sep=;\n{SEMICOLONS}",
+        f"5G uplink, run 2\n{PLAIN}",
+        f"```csv\n{PLAIN}```\n",
+        '"1e-05+2e-05i","-0,5-1,5i"\n"3","-2,5i"\n',
+        "  1e-05 + 2e-05i  -0.5 - 1.5i\n  3 + 0i  -0 - 2.5i\n",
+        " (1e-05+2e-05j)  (-5e-01+-1.5e+00j)\n (3+0j)  (0-2.5j)\n",
+        "0,1\n(1e-05+2e-05j),(-0.5-1.5j)\n(3+0j),-2.5j\n",
+        ",0,1\n0,(1e-05+2e-05j),(-0.5-1.5j)\n1,(3+0j),-2.5j\n",
+        ",tx1,tx2\nrx1,1e-05+2e-05i,-0.5-1.5i\nrx2,3,-2.5i\n",
+    ],
+    ids=lambda content: ascii(content[:24]),
+)
+def test_the_ways_of_writing_one_matrix(read, content):
+    assert np.array_equal(read(content), MATRIX)
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("0,1,2\n3,4,5\n", [[0, 1, 2], [3, 4, 5]]),
+        ("1,2\n0.5+1i,0.25\n", [[1, 2], [0.5 + 1j, 0.25]]),
+        ("0,5+1,5i\n2,5-1,0i\n", [[0.5 + 1.5j], [2.5 - 1j]]),
+        ("sep=,\n1,5\n2,5\n", [[1, 5], [2, 5]]),
+        ("sep=;\n1,5\n2,5\n", [[1.5], [2.5]]),
+        ("1 -2i\n3 4\n", [[1, -2j], [3, 4]]),
+        ("NaN,1\n-Inf,2\n", [[np.nan, 1], [-np.inf, 2]]),
+    ],
+)
+def test_what_could_pass_for_something_else(read, content, expected):
+    np.testing.assert_array_equal(read(content), np.array(expected, complex), strict=True)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("1,5\n2,5\n", "may separate columns or mark decimals: add the first line 'sep=,'"),
+        ("1.0,2\n3,x\n", "line 2, column 2 holds 'x'"),
+        ("x,2.5\n3,4\n5,6\n", "line 1, column 1 holds 'x'"),
+        ("1.0,,2\n3,4,5\n", "line 1, column 2 holds ''"),
+        ("1.0,2,3\n4,5\n", "line 2 has 2 numbers, but line 1 has 3"),
+        ("1.0e-05 *\n1 2\n3 4\n", r"line 1, column 2 holds '\*'"),
+        ("1.5;2,5\n3;4\n", "line 1, column 2 holds '2,5'"),
+        ("1.5;(2)\n3;4\n", r"holds '\(2\)'"),
+        (f"{PLAIN}Total,1\n", "line 3, column 1 holds 'Total'"),
+        ("Only words\n", "no row of numbers"),
+    ],
+)
+def test_what_cannot_be_read_is_pointed_at(read, content, message):
+    with pytest.raises(ValueError, match=rf"up\.data: .*{message}"):
+        read(content)
+
+
+def test_long_text_is_refused_unread(paths):
+    with paths[0].open("w") as file:
+        file.write("1.5,2\n" * 100)
+        file.truncate(MAX_TEXT_BYTES + 1)
+    with pytest.raises(ValueError, match="past the limit"):
+        tr.load_channels(paths)

@@ -1,0 +1,68 @@
+"""`python -m torchrelay.inspect`: what it prints can be pasted."""
+
+import shlex
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hydra.core.override_parser.overrides_parser import OverridesParser
+
+import torchrelay as tr
+from tests.files import writers
+from tests.files.outcomes import same
+from torchrelay.inspect.__main__ import main
+
+H, G = HOPS = writers.channels(5, 3, 2, 7, 4)
+STORED = {
+    "plain": {"H": H, "G": G},
+    "parts": {"H": np.stack([H.real, H.imag], -1), "G": np.stack([G.real, G.imag], -1)},
+    "draws": {"H": list(H), "G": list(G)},
+    "stacked": {"H": np.concatenate(H.swapaxes(0, 1), -1), "G": np.concatenate(G.swapaxes(0, 1), -2)},
+    "numbered": {f"{name}{k}": x[:, k] for name, x in zip("HG", HOPS, strict=True) for k in range(3)},
+    "workspace": {"snr": np.arange(9.0), "to relay": H, "to users": G},
+}
+
+
+def pasted(output):
+    """The channels from each line of Python that was printed, and from each command line."""
+    lines = [line.strip() for line in output.splitlines()]
+    calls = [eval(line, {"load_channels": tr.load_channels}) for line in lines if line.startswith("load_channels(")]
+    commands = [shlex.split(line)[2:] for line in lines if line.startswith("torchrelay channels=file ")]
+    keys = [OverridesParser.create().parse_overrides(command) for command in commands]
+    return calls, [
+        tr.load_channels(**{x.key_or_group.removeprefix("channels."): x.value() for x in own}) for own in keys
+    ]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("stored", STORED)
+def test_one_of_the_printed_readings_is_the_right_one(tmp_path, capsys, stored):
+    path = tmp_path / "my channels, day=1.pt"
+    writers.pt(path, STORED[stored])
+    assert main([str(path)]) == 0
+    for loaded in pasted(capsys.readouterr().out):
+        assert sum(same(channels, HOPS) for channels in loaded) == 1
+
+
+def test_a_file_for_each_hop(tmp_path, capsys):
+    paths = [str(tmp_path / name) for name in ("up 1.npy", "down.npy")]
+    for path, x in zip(paths, HOPS, strict=True):
+        writers.npy(path, x)
+    assert main(paths) == 0
+    output = capsys.readouterr().out
+    assert "complex array (5, 3, 7, 2)" in output and "the default" in output
+    assert all(same(loaded[0], HOPS) for loaded in pasted(output))
+
+
+def test_a_file_without_channels_is_still_listed(tmp_path, capsys):
+    writers.npz(tmp_path / "a.npz", {"snr": np.arange(9.0)})
+    assert main([str(tmp_path / "a.npz")]) == 0
+    output = capsys.readouterr().out
+    assert "snr: real array (9,)" in output and "No reading fits" in output
+
+
+def test_a_missing_file_is_one_line(tmp_path):
+    command = [sys.executable, "-m", "torchrelay.inspect", str(tmp_path / "absent.mat")]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 1 and "absent.mat" in done.stderr and done.stderr.count("\n") == 1

@@ -1,0 +1,90 @@
+"""Variables that a file holds in pieces: `H_real` and `H_imag`; `H1`, `H2`, ...; the field `H` of `user(k)`."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import partial
+
+from torchrelay.files.variables import (
+    CONTAINERS,
+    MAX_DEPTH,
+    ChannelFileError,
+    Variable,
+    Variables,
+    complex_variable,
+    opened,
+)
+
+NUMBERED = "*"
+"""Stands for the number in the name of numbered variables: `H*` is `H1`, `H2`, ..."""
+UNKNOWN_FIELDS = "?"
+
+_PARTS = {"real": ("imag", "imaginary"), "re": ("im",), "r": ("i",)}
+_REAL_NAMES = (
+    re.compile(r"(?P<stem>.+?)(?P<joint>[_.]?)(?P<part>real|re|r)(?P<rest>_?\d*)", re.IGNORECASE),
+    re.compile(r"(?P<stem>)(?P<part>real|re)(?P<joint>_?)(?P<rest>.+)", re.IGNORECASE),
+)
+
+
+def gathered(variables: Variables, prefix: str = "", depth: int = 0) -> Iterator[tuple[str, Variable]]:
+    """Every variable that can be put together from others, at any depth, with its full name.
+
+    A container that cannot be searched comes with the reason as its kind.
+    """
+    whole = _from_parts(variables)
+    whole |= _from_numbered(variables | whole)
+    yield from ((prefix + name.replace("/", "."), variable) for name, variable in whole.items())
+    if depth < MAX_DEPTH:
+        for name, variable in (variables | whole).items():
+            inside = f"{prefix}{name}.".replace("/", ".")
+            if variable.kind == "struct":
+                yield from gathered(variable.read(), inside, depth + 1)
+            elif variable.kind in CONTAINERS:
+                try:
+                    fields = _fields_of_entries(variable)
+                except ChannelFileError as error:
+                    fields = {UNKNOWN_FIELDS: Variable(f"not searched, since {error}")}
+                yield from ((inside + field, values) for field, values in fields.items())
+                yield from gathered(fields, inside, depth + 1)
+
+
+def _from_parts(variables: Variables) -> Variables:
+    whole = {}
+    for name, real in variables.items():
+        for match in filter(None, (pattern.fullmatch(name) for pattern in _REAL_NAMES)):
+            part, full = match["part"], match["stem"] + match["rest"]
+            for word in _PARTS[part.lower()]:
+                spellings = (word, word.capitalize(), word.upper())
+                names = [name[: match.start("part")] + x + name[match.end("part") :] for x in spellings]
+                imag = next((variables[x] for x in names if x in variables), None)
+                if imag and full not in variables and (variable := complex_variable(real, imag)):
+                    whole[full] = variable
+    return whole
+
+
+def _from_numbered(variables: Variables) -> Variables:
+    series: dict[str, list[tuple[int, Variable]]] = defaultdict(list)
+    for name, variable in variables.items():
+        if match := re.fullmatch(r"(.*?)([0-9]{1,9})", name):
+            series[match[1]].append((int(match[2]), variable))
+    whole = {}
+    for stem, members in series.items():
+        numbers, entries = zip(*sorted(members, key=lambda member: member[0]), strict=True)
+        if numbers in (tuple(range(len(numbers))), tuple(range(1, len(numbers) + 1))):
+            whole[stem + NUMBERED] = Variable("list", (len(entries),), partial(list, entries))
+        else:
+            shown = ", ".join(map(str, numbers[:12])) + ", ..." * (len(numbers) > 12)
+            whole[stem + NUMBERED] = Variable(f"variables numbered {shown}, and not from 0 or 1 without a gap")
+    return whole
+
+
+def _fields_of_entries(container: Variable) -> Variables:
+    """For a container of structs, each of their fields as a container."""
+    entries = [opened(entry) for entry in container.read()]
+    if not entries or any(entry.kind != "struct" for entry in entries):
+        return {}
+    structs, missing = [entry.read() for entry in entries], Variable("a struct without that field")
+    return {
+        name: Variable("list", container.shape, partial(list, [struct.get(name, missing) for struct in structs]))
+        for name in structs[0]
+    }

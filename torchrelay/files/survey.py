@@ -1,0 +1,61 @@
+"""What a user's files hold, and the options with which they can be read."""
+
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from torchrelay.files.candidates import Candidate, likely_candidates
+from torchrelay.files.choice import choose_reading
+from torchrelay.files.formats.detect import open_variables
+from torchrelay.files.hops import about, are_customary, fitting_names, open_hops
+from torchrelay.files.names import Found, all_variables
+from torchrelay.files.reading import read_as
+from torchrelay.files.variables import ChannelFileError
+
+_MAX_NAMINGS = 4
+
+
+class Offer(NamedTuple):
+    """A reading, and the keywords of `load_channels` that ask for it. The `default` one needs none."""
+
+    candidate: Candidate
+    options: dict[str, str | int]
+    default: bool
+
+
+def contents(path: Path) -> list[Found]:
+    with about([path]), open_variables(path) as variables:
+        return all_variables(variables)
+
+
+def offers(paths: list[Path]) -> list[Offer]:
+    """The readings of `H` and `G`, or else of the variables whose shapes fit. Raises the cause if there are none."""
+    try:
+        return _offers(paths, {})
+    except ChannelFileError:
+        if len(paths) > 1:
+            raise
+        with about(paths), open_variables(paths[0]) as variables:
+            namings = list(islice(fitting_names(variables), _MAX_NAMINGS))
+        if not namings:
+            raise
+    return [offer for H, G in namings for offer in _offers(paths, {"h_name": H, "g_name": G})]
+
+
+def _offers(paths: list[Path], names: dict[str, str]) -> list[Offer]:
+    with open_hops(paths, {"h_name": None, "g_name": None, **names}) as (H, G), about(paths):
+        found, default = likely_candidates(H.stored, G.stored), None
+        try:
+            default = choose_reading(H.stored, G.stored, None, None, are_customary(H, G))
+        except ChannelFileError:
+            if not found:
+                raise
+    listed = []
+    for candidate in found:
+        reading = candidate.reading
+        is_default = default is not None and not names and reading.identity == default.reading.identity
+        listed.append(Offer(candidate, {**names, **reading.options}, is_default))
+        for pairs in [] if candidate.habits else reading.splits():
+            if split := read_as(H.stored, G.stored, reading.layout, pairs):
+                listed.append(Offer(Candidate(split), {**names, **split.options}, False))
+    return listed
