@@ -20,6 +20,8 @@ STORED = {
     "draws": {"H": list(H), "G": list(G)},
     "stacked": {"H": np.concatenate(H.swapaxes(0, 1), -1), "G": np.concatenate(G.swapaxes(0, 1), -2)},
     "numbered": {f"{name}{k}": x[:, k] for name, x in zip("HG", HOPS, strict=True) for k in range(3)},
+    "swapped": {"H": G, "G": H},
+    "tuples": list(map(list, zip(H, G, strict=True))),
     "workspace": {"snr": np.arange(9.0), "to relay": H, "to users": G},
 }
 
@@ -45,11 +47,12 @@ def test_one_of_the_printed_readings_is_the_right_one(tmp_path, capsys, stored):
         assert sum(same(channels, HOPS) for channels in loaded) == 1
 
 
-def test_a_file_for_each_hop(tmp_path, capsys):
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_file_for_each_hop(tmp_path, capsys, order):
     paths = [str(tmp_path / name) for name in ("up 1.npy", "down.npy")]
     for path, x in zip(paths, HOPS, strict=True):
         writers.npy(path, x)
-    assert main(paths) == 0
+    assert main(paths[::order]) == 0
     output = capsys.readouterr().out
     assert "complex array (5, 3, 7, 2)" in output and "the default" in output
     assert all(same(loaded[0], HOPS) for loaded in pasted(output))

@@ -22,7 +22,7 @@ def grid(x):
     return writers.object_array([matrix for user in x.swapaxes(0, 1) for matrix in user]).reshape(x.shape[1::-1])
 
 
-@pytest.mark.parametrize("write", writers.NESTING)
+@pytest.mark.parametrize("write", [writers.mat5, writers.mat7, writers.mat73, writers.pt])
 @pytest.mark.parametrize(("order", "draws", "users"), [(np.asarray, "krc", "nrc"), (matlab_order, "rck", "rcn")])
 def test_a_list_stays_one_of_users_until_the_layout_says_otherwise(path, write, order, draws, users):
     write(path, named(lambda x: [order(draw) for draw in x]))
@@ -33,6 +33,21 @@ def test_a_list_stays_one_of_users_until_the_layout_says_otherwise(path, write, 
     assert same(tr.load_channels(path, pairs=3), HOPS)
     for layout in (users, "nkrc" if users == "nrc" else "rckn"):
         assert same(tr.load_channels(path, layout=layout), as_users)
+
+
+def test_octaves_hdf5_has_no_custom_to_settle_a_list(path):
+    writers.octave_hdf5(path, named(lambda x: list(map(matlab_order, x))))
+    with pytest.raises(ValueError, match=r"more than one way.*layout=rcn.*layout=rck"):
+        tr.load_channels(path)
+    assert same(tr.load_channels(path, layout="rck"), HOPS)
+
+
+def test_entries_that_fit_a_layout_with_and_without_its_k(path):
+    expected = channels(2, 3, 1, 1, 3)
+    writers.pt(path, named(list, expected))
+    with pytest.warns(UserWarning, match=r"read with layout=rc .*set layout=krc pairs=3"):
+        assert same(tr.load_channels(path, layout="krc"), [x[None, ..., 0] for x in expected])
+    assert same(tr.load_channels(path, layout="krc", pairs=3), expected)
 
 
 @pytest.mark.parametrize("layout", [None, "matlab", "rck", "rckn"])
@@ -109,6 +124,32 @@ def test_the_fields_of_a_struct_array_or_of_a_list_of_structs(path, write, conta
 def test_a_saved_list_of_dicts(path):
     writers.pt(path, [{"H": up, "G": down} for up, down in zip(H, G, strict=True)])
     assert same(tr.load_channels(path, layout="krc"), HOPS)
+
+
+def test_a_saved_list_of_tuples(path):
+    torch.save([tuple(map(torch.tensor, draw)) for draw in zip(H, G, strict=True)], path)
+    with pytest.raises(ValueError, match=r"shapes fit h_name='\*\.0' g_name='\*\.1'"):
+        tr.load_channels(path)
+    assert same(tr.load_channels(path, h_name="*.0", g_name="*.1", layout="krc"), HOPS)
+
+
+@pytest.mark.parametrize("write", writers.NESTING)
+def test_a_struct_array_inside_each_struct(path, write):
+    draws = [StructArray({"H": H[n, k], "G": G[n, k]} for k in range(3)) for n in range(5)]
+    write(path, {"trial": StructArray({"user": draw} for draw in draws)})
+    assert same(tr.load_channels(path, layout="rcnk"), HOPS)
+
+
+@pytest.mark.parametrize(("write", "key"), [(writers.pt, int), (writers.hdf5, "user{}".format)])
+def test_a_struct_of_numbered_fields_is_a_list(path, write, key):
+    write(path, named(lambda x: {key(k): x[:, k] for k in (2, 0, 1)}))
+    assert same(tr.load_channels(path, layout="nrc"), HOPS)
+
+
+def test_hops_that_are_named_the_other_way_round(path):
+    writers.npz(path, {"G": H, "H": G})
+    with pytest.raises(ValueError, match=r"If G \(5, 3, 6, 3\) is the hop to the relay, set h_name=G g_name=H"):
+        tr.load_channels(path)
 
 
 def test_numbered_groups_are_joined_only_on_request(path):

@@ -148,6 +148,13 @@ def test_two_files_in_the_wrong_order(paths):
         tr.load_channels(paths)
 
 
+def test_two_nameless_files_in_the_wrong_order(paths):
+    for path, x in zip(paths, (G, H), strict=True):
+        writers.npy(path, x)
+    with pytest.raises(ValueError, match="is the hop to the relay, give the files in the other order"):
+        tr.load_channels(paths)
+
+
 def test_two_files_are_refused_where_one_would_be_read_by_custom(paths):
     for path, x in zip(paths, HOPS, strict=True):
         writers.pt(path, list(x))

@@ -172,11 +172,20 @@ def test_a_hop_that_may_be_fixed_or_squeezed_is_refused(load):
         load(H, G[:, :, 0])
 
 
-def test_a_hop_that_may_be_fixed_or_stacked_is_warned_of(load):
+def test_a_hop_that_may_be_fixed_or_stacked_is_refused(load):
     H, G = channels(draws=1, pairs=5)
-    with pytest.warns(UserWarning, match="stacked users, set layout=rc/krc pairs=5"):
+    with pytest.raises(
+        ValueError, match=r"one H for all, set layout=rc/nrc .*stacked users, set layout=rc/krc pairs=5"
+    ):
         load(np.hstack(H[0]), G[0])
     assert same(load(np.hstack(H[0]), G[0], layout="rc/krc", pairs=5), (H, G))
+
+
+def test_one_stacked_hop_beside_one_with_an_axis_of_pairs(load):
+    H, G = channels(draws=7, pairs=2)
+    with pytest.raises(ValueError, match="set layout=nrc/nkrc pairs=2"):
+        load(stacked(H, G)[0], G)
+    assert same(load(stacked(H, G)[0], G, pairs=2), (H, G))
 
 
 def stacked(H, G):

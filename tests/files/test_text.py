@@ -28,6 +28,7 @@ def read(paths):
         PLAIN.strip(),
         PLAIN.replace("i", "j"),
         PLAIN.upper(),
+        PLAIN.replace("5", "\N{FULLWIDTH DIGIT FIVE}").replace(".", "\N{FULLWIDTH FULL STOP}"),
         PLAIN.replace("i", "im"),
         PLAIN.replace("i", "*I"),
         PLAIN.replace("-", "\N{MINUS SIGN}"),
@@ -40,6 +41,8 @@ def read(paths):
         f"sep=;\n{SEMICOLONS}",
         f"5G uplink, run 2\n{PLAIN}",
         f"```csv\n{PLAIN}```\n",
+        "1e-05 +2e-05i, -0.5- 1.5i\n3, -2.5i\n",
+        "1e-05+j2e-05,-0.5-j*1.5\n3,-j2.5\n",
         '"1e-05+2e-05i","-0,5-1,5i"\n"3","-2,5i"\n',
         "  1e-05 + 2e-05i  -0.5 - 1.5i\n  3 + 0i  -0 - 2.5i\n",
         " (1e-05+2e-05j)  (-5e-01+-1.5e+00j)\n (3+0j)  (0-2.5j)\n",
@@ -79,6 +82,9 @@ def test_what_could_pass_for_something_else(read, content, expected):
         ("1.0,2,3\n4,5\n", "line 2 has 2 numbers, but line 1 has 3"),
         ("1.0e-05 *\n1 2\n3 4\n", r"line 1, column 2 holds '\*'"),
         ("1.5;2,5\n3;4\n", "line 1, column 2 holds '2,5'"),
+        ("1,5;0.25\n3;4\n", "line 1, column 2 holds '0.25', but other numbers have another decimal mark"),
+        ("#N/A,2\n3,4.5\n5,6\n", "line 1, column 1 holds '#N/A'"),
+        ("1.5,2\n#DIV/0!,4\n5,6\n", "line 2, column 1 holds '#DIV/0!'"),
         ("1.5;(2)\n3;4\n", r"holds '\(2\)'"),
         (f"{PLAIN}Total,1\n", "line 3, column 1 holds 'Total'"),
         ("Only words\n", "no row of numbers"),
@@ -87,6 +93,13 @@ def test_what_could_pass_for_something_else(read, content, expected):
 def test_what_cannot_be_read_is_pointed_at(read, content, message):
     with pytest.raises(ValueError, match=rf"up\.data: .*{message}"):
         read(content)
+
+
+def test_a_column_for_each_part(paths):
+    for path in paths:
+        path.write_text("re,im\n0.5,1\n2,-3\n")
+    H, G = tr.load_channels(paths, layout="rz/cz")
+    assert H.tolist() == [[[[0.5 + 1j], [2 - 3j]]]] and G.tolist() == [[[[0.5 + 1j, 2 - 3j]]]]
 
 
 def test_long_text_is_refused_unread(paths):

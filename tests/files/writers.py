@@ -56,7 +56,10 @@ def object_array(items):
 def mat5(path, variables, compress=False):
     def convert(value):
         if isinstance(value, StructArray):
-            return np.array([tuple(item.values()) for item in value], [(name, object) for name in value[0]])
+            result = np.empty(len(value), [(name, object) for name in value[0]])
+            for name, items in value.fields().items():
+                result[name] = object_array(list(map(convert, items)))
+            return result
         if isinstance(value, dict):
             return {name: convert(item) for name, item in value.items()}
         return object_array(list(map(convert, value))) if isinstance(value, list) else value

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from torchrelay.files.layout import NAMED_LAYOUTS
 from torchrelay.files.reading import Reading, as_list_of_draws, joined, read_as
 from torchrelay.files.stored import StoredHop
+from torchrelay.utils.checks import MAX_PAIRS
 
 _MAX_AXES = 8
 
@@ -82,7 +83,23 @@ def candidates(
 def likely_candidates(H: StoredHop, G: StoredHop, pairs: int | None = None) -> list[Candidate]:
     """The readings worth offering: within the limits, and at most one step odder than the best."""
     found = [x for x in candidates(H, G, pairs=pairs) if not x.reading.past_limits()]
+    found = sorted(different(found + (half_stacked(H, G) if pairs is None else [])), key=lambda x: x.oddness)
     return [x for x in found if x.oddness <= found[0].oddness + 1]
+
+
+def half_stacked(H: StoredHop, G: StoredHop, order: str | None = None) -> list[Candidate]:
+    """The readings in which one hop has an axis of pairs, and the other has its users stacked."""
+    fewer, more = sorted((H, G), key=lambda hop: hop.rank + len(hop.grid))
+    if fewer.rank + len(fewer.grid) + 1 != more.rank + len(more.grid):
+        return []
+    lengths = sorted({length for length in more.grid + more.shapes[0] if 1 < length <= MAX_PAIRS})
+    found = [x for pairs in lengths for x in candidates(H, G, order, pairs, usual_only=True)]
+    return [
+        x
+        for x in found
+        if (x.reading.stacked(x.reading.H) > 1) != (x.reading.stacked(x.reading.G) > 1)
+        and not (x.reading.has_fixed_hop or x.reading.past_limits())
+    ]
 
 
 def different(found: Iterable[Candidate]) -> list[Candidate]:

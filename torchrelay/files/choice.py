@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from torchrelay.files.candidates import Candidate, Habit, candidates, different, likely_candidates
+from torchrelay.files.candidates import Candidate, Habit, candidates, different, half_stacked, likely_candidates
 from torchrelay.files.layout import LETTERS, NAMED_LAYOUTS, meanings
 from torchrelay.files.reading import Reading, as_list_of_draws, joined, read_as
 from torchrelay.files.stored import StoredHop
@@ -36,14 +36,15 @@ def choose_reading(H: StoredHop, G: StoredHop, layout: str | None, pairs: int | 
         raise _no_fit(H, G, layout, pairs, too_large[0] if too_large else None)
 
     reading = usual[0].reading
-    # A hop that seems fixed may only have lost its antenna axis.
+    # A hop that seems fixed may only have lost its antenna axis, or have its users stacked.
     likely = [{Habit.PARTS}, {Habit.SQUEEZED}] if reading.has_fixed_hop else [{Habit.PARTS}]
-    rivals = different([*usual, *(x for x in found if x.habits in likely)])
+    stacked = half_stacked(H, G, layout) if reading.has_fixed_hop and pairs is None else []
+    rivals = different([*usual, *(x for x in found if x.habits in likely), *stacked])
     squeezed = [x for x in found if x.habits == {Habit.SQUEEZED} and pairs is None and not x.reading.has_fixed_hop]
     offered = different([*rivals, *squeezed])
     if len(rivals) > 1 and not (by_custom and len(allowed) == 1):
         raise ChannelFileError(f"{H} and {G} can be read in more than one way. {_offers(offered)}")
-    doubts = [_offers([*offered[1:], *_other_splits(H, G, layout, pairs, reading)])]
+    doubts = [_offers([*offered[1:], *(_unsplit(H, G, layout, pairs) if reading.is_split else [])])]
     if pairs is None:
         doubts += [_stacked_doubt(reading), _order_doubt(H, G, reading) if layout is None else ""]
     return _choice(H, G, reading, doubts)
@@ -96,20 +97,10 @@ def _plainly(H: StoredHop, G: StoredHop, letters: str) -> Reading | None:
     return reading if reading.fits() and not reading.has_fixed_hop else None
 
 
-def _other_splits(
-    H: StoredHop, G: StoredHop, order: str | None, pairs: int | None, reading: Reading
-) -> list[Candidate]:
-    """The readings that differ from this one in which hops are split among the pairs."""
-    if reading.is_split:  # An axis may count the pairs already.
-        others = [x for x in candidates(H, G, order, usual_only=True) if x.reading.pairs == pairs]
-    elif (
-        reading.has_fixed_hop and pairs is None
-    ):  # What seems fixed may be stacked, beside a hop with an axis of pairs.
-        others = candidates(H, G, order, reading.realizations, usual_only=True) if reading.pairs == 1 else []
-        others = [x for x in others if x.reading.realizations == 1]
-    else:
-        others = []
-    return [x for x in others if not x.reading.past_limits()]
+def _unsplit(H: StoredHop, G: StoredHop, order: str | None, pairs: int | None) -> list[Candidate]:
+    """The readings in which an axis counts these pairs already."""
+    found = candidates(H, G, order, usual_only=True)
+    return [x for x in found if x.reading.pairs == pairs and not x.reading.past_limits()]
 
 
 def _stacked_doubt(reading: Reading) -> str:

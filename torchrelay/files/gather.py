@@ -48,6 +48,12 @@ def gathered(variables: Variables, prefix: str = "", depth: int = 0) -> Iterator
                 yield from gathered(fields, inside, depth + 1)
 
 
+def as_series(struct: Variable) -> tuple[str, Variable] | None:
+    """The name and the list of a struct's fields, if it holds nothing but `0`, `1`, ... or `user1`, `user2`, ..."""
+    fields = struct.read()
+    return next((x for x in _from_numbered(fields).items() if x[1].shape == (len(fields),)), None)
+
+
 def _from_parts(variables: Variables) -> Variables:
     whole = {}
     for name, real in variables.items():
@@ -78,13 +84,26 @@ def _from_numbered(variables: Variables) -> Variables:
     return whole
 
 
-def _fields_of_entries(container: Variable) -> Variables:
-    """For a container of structs, each of their fields as a container."""
-    entries = [opened(entry) for entry in container.read()]
-    if not entries or any(entry.kind != "struct" for entry in entries):
-        return {}
-    structs, missing = [entry.read() for entry in entries], Variable("a struct without that field")
+def _fields_of_entries(container: Variable, depth: int = 0) -> Variables:
+    """For a container of structs, or of such containers, each of their fields as a container."""
+    structs = []
+    for entry in map(opened, container.read()):
+        if entry.kind == "struct":
+            structs.append(entry.read())
+        elif entry.kind in CONTAINERS and depth < MAX_DEPTH:
+            structs.append(_fields_of_entries(entry, depth + 1) or _fields_of_tuple(entry))
+        else:
+            return {}
+        if not structs[-1]:
+            return {}
+    missing = Variable("a struct without that field")
     return {
         name: Variable("list", container.shape, partial(list, [struct.get(name, missing) for struct in structs]))
-        for name in structs[0]
+        for name in next(iter(structs), ())
     }
+
+
+def _fields_of_tuple(entry: Variable) -> Variables:
+    """A data set is often a list of tuples `(H, G)`."""
+    is_tuple = (entry.kind, entry.shape) == ("cell", (2,))
+    return {str(position): item for position, item in enumerate(entry.read())} if is_tuple else {}

@@ -40,9 +40,10 @@ class OpenHop(NamedTuple):
 
 
 def are_customary(H: OpenHop, G: OpenHop) -> bool:
-    """Whether the hops are two whole variables of one file, whose customary reading programs rely on."""
+    """Whether the hops are whole variables of one file, not Octave's HDF5: programs rely on their customary reading."""
+    from_octave = any(x.wrapper for x in H.variables.values()) and not (H.found.wrapper and G.found.wrapper)
     whole = (not hop.found.gathered and hop.found.variable.kind in ("array", "cell", "struct") for hop in (H, G))
-    return H.path == G.path and all(whole)
+    return H.path == G.path and all(whole) and not from_octave
 
 
 def as_paths(path: Paths) -> list[Path]:
@@ -93,8 +94,25 @@ def fitting_names(variables: Variables) -> Iterator[tuple[str, str]]:
     # Real arrays beside two complex ones are settings or results.
     hops = complex_hops if len(complex_hops := [hop for hop in hops if not hop.real]) > 1 else hops
     for H, G in permutations(hops, 2):
-        if any(not x.reading.past_limits() for x in candidates(H, G, usual_only=True)):
+        if _fit(H, G):
             yield H.name, G.name
+
+
+def seem_swapped(H: OpenHop, G: OpenHop) -> bool:
+    """Whether the shapes fit a usual order only if `G` is the first hop, as it is in many papers."""
+    return _fit(G.stored, H.stored) and not _fit(H.stored, G.stored)
+
+
+@contextmanager
+def offering_a_swap(H: OpenHop, G: OpenHop) -> Iterator[None]:
+    """Add to an error how to exchange the hops, if they seem swapped."""
+    try:
+        yield
+    except ChannelFileError as error:
+        if not seem_swapped(H, G):
+            raise
+        way = f"set {_naming(G.found.name, H.found.name)}" if H.path == G.path else "give the files in the other order"
+        raise ChannelFileError(f"{str(error).rstrip('.')}. If {G.stored} is the hop to the relay, {way}") from None
 
 
 def namesake_doubt(H: OpenHop, G: OpenHop) -> str | None:
@@ -136,6 +154,10 @@ def _find(variables: Variables, option: str, name: str | None, own_file: bool) -
         if offers := [_naming(*names) for names in islice(fitting_names(variables), wanted)]:
             raise NoSuchVariable(f"{error}. The shapes fit {', or '.join(offers)}") from None
         raise
+
+
+def _fit(H: StoredHop, G: StoredHop) -> bool:
+    return any(not x.reading.past_limits() for x in candidates(H, G, usual_only=True))
 
 
 def _naming(h_name: str, g_name: str) -> str:

@@ -11,7 +11,16 @@ from torch import Tensor
 from torchrelay.channels.sampling import Channel
 from torchrelay.files.choice import choose_reading
 from torchrelay.files.direct import direct_axes, read_direct
-from torchrelay.files.hops import Paths, about, are_customary, as_paths, namesake_doubt, open_hops, wrapper_doubt
+from torchrelay.files.hops import (
+    Paths,
+    about,
+    are_customary,
+    as_paths,
+    namesake_doubt,
+    offering_a_swap,
+    open_hops,
+    wrapper_doubt,
+)
 from torchrelay.files.layout import NAMED_LAYOUTS, check_layout, split_layout
 from torchrelay.files.variables import is_single
 from torchrelay.utils.checks import MAX_PAIRS, check_integer
@@ -74,7 +83,8 @@ def load_channels(
 
     with open_hops(paths, names) as (H, G, *direct):
         with about(paths):
-            reading, doubt = choose_reading(H.stored, G.stored, layout, pairs, are_customary(H, G))
+            with offering_a_swap(H, G):
+                reading, doubt = choose_reading(H.stored, G.stored, layout, pairs, are_customary(H, G))
             reading.check_entries()
             third_part = next(iter(split_layout(layout or "")[2:]), None)
             links = [direct_axes(hop.stored, reading, third_part) for hop in direct]

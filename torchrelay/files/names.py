@@ -7,7 +7,7 @@ from math import prod
 from typing import NamedTuple
 
 from torchrelay.files.formats.source import NAMELESS
-from torchrelay.files.gather import NUMBERED, UNKNOWN_FIELDS, gathered
+from torchrelay.files.gather import NUMBERED, UNKNOWN_FIELDS, as_series, gathered
 from torchrelay.files.variables import CONTAINERS, MAX_DEPTH, ChannelFileError, Variable, Variables, struct_variable
 
 _MAX_DESCRIBED = 12
@@ -29,23 +29,10 @@ class Found(NamedTuple):
 
 def find_variable(variables: Variables, name: str, option: str) -> Found:
     """Return the variable that `name` means: inside a struct, in another case or in pieces if need be."""
-    if name in variables:
-        return Found(name, variables[name])
-    plain = list(_walk(variables))
-    matches = _matching(plain, name)
-    # The items of a saved list of dicts are named 0.H, 1.H, ..., and mean one list.
-    listed_dicts = len(matches) > 1 and all(match.name.partition(".")[0].isdecimal() for match in matches)
-    if listed_dicts or not any(may_be_channel(match.variable) or match.name.endswith(name) for match in matches):
-        wrappers = {name: variable.wrapper for name, variable in variables.items() if variable.wrapper}
-        raw = [found._replace(wrapper=True) for found in _walk(wrappers)] if not matches and "value" in name else []
-        matches = _matching(raw, name) or _in_pieces(variables, name) or matches
-    if len(matches) == 1:
-        return matches[0]
-    if matches:
-        listed = _listing([*_in_pieces(variables, name), *matches] if not matches[0].gathered else matches)
-        raise NoSuchVariable(f"several variables match {name!r}; choose one with {option}. Found {listed}")
-    listed = _listing(by_promise(all_variables(variables)))
-    raise NoSuchVariable(f"there is no variable {name!r}; choose one with {option}. Found {listed}")
+    found = Found(name, variables[name]) if name in variables else _search(variables, name, option)
+    if found.variable.kind == "struct" and (series := as_series(found.variable)):
+        return Found(f"{found.name}.{series[0]}", series[1], gathered=True)
+    return found
 
 
 def find_in_own_file(variables: Variables, name: str, option: str, other_names: Iterable[str]) -> Found:
@@ -90,6 +77,24 @@ def may_be_channel(variable: Variable) -> bool:
 def by_promise(variables: Iterable[Found]) -> list[Found]:
     """Those first that are most like channels: complex before real, and large before small."""
     return sorted(variables, key=lambda x: (not may_be_channel(x.variable), x.variable.real, -prod(x.variable.shape)))
+
+
+def _search(variables: Variables, name: str, option: str) -> Found:
+    plain = list(_walk(variables))
+    matches = _matching(plain, name)
+    # The items of a saved list of dicts are named 0.H, 1.H, ..., and mean one list.
+    listed_dicts = len(matches) > 1 and all(match.name.partition(".")[0].isdecimal() for match in matches)
+    if listed_dicts or not any(may_be_channel(match.variable) or match.name.endswith(name) for match in matches):
+        wrappers = {name: variable.wrapper for name, variable in variables.items() if variable.wrapper}
+        raw = [found._replace(wrapper=True) for found in _walk(wrappers)] if not matches and "value" in name else []
+        matches = _matching(raw, name) or _in_pieces(variables, name) or matches
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        listed = _listing([*_in_pieces(variables, name), *matches] if not matches[0].gathered else matches)
+        raise NoSuchVariable(f"several variables match {name!r}; choose one with {option}. Found {listed}")
+    listed = _listing(by_promise(all_variables(variables)))
+    raise NoSuchVariable(f"there is no variable {name!r}; choose one with {option}. Found {listed}")
 
 
 def _contents(variables: Variables) -> list[Found]:

@@ -1,5 +1,6 @@
 """What a user's files hold, and the options with which they can be read."""
 
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 from torchrelay.files.candidates import Candidate, likely_candidates
 from torchrelay.files.choice import choose_reading
 from torchrelay.files.formats.detect import open_variables
-from torchrelay.files.hops import about, are_customary, fitting_names, open_hops
+from torchrelay.files.hops import about, are_customary, fitting_names, open_hops, seem_swapped
 from torchrelay.files.names import Found, all_variables
 from torchrelay.files.reading import read_as
 from torchrelay.files.variables import ChannelFileError
@@ -16,9 +17,10 @@ _MAX_NAMINGS = 4
 
 
 class Offer(NamedTuple):
-    """A reading, and the keywords of `load_channels` that ask for it. The `default` one needs none."""
+    """A reading, and the arguments of `load_channels` that ask for it. The `default` one needs no options."""
 
     candidate: Candidate
+    paths: list[Path]
     options: dict[str, str | int]
     default: bool
 
@@ -31,7 +33,7 @@ def contents(path: Path) -> list[Found]:
 def offers(paths: list[Path]) -> list[Offer]:
     """The readings of `H` and `G`, or else of the variables whose shapes fit. Raises the cause if there are none."""
     try:
-        return _offers(paths, {})
+        return _swapped_offers(paths) or _offers(paths, {})
     except ChannelFileError:
         if len(paths) > 1:
             raise
@@ -40,6 +42,17 @@ def offers(paths: list[Path]) -> list[Offer]:
         if not namings:
             raise
     return [offer for H, G in namings for offer in _offers(paths, {"h_name": H, "g_name": G})]
+
+
+def _swapped_offers(paths: list[Path]) -> list[Offer]:
+    """If the hops seem swapped, the readings that exchange them, and then any that do not."""
+    with open_hops(paths, {"h_name": None, "g_name": None}) as (H, G):
+        if not seem_swapped(H, G):
+            return []
+    found = _offers(paths[::-1], {} if len(paths) > 1 else {"h_name": G.found.name, "g_name": H.found.name})
+    with suppress(ChannelFileError):
+        found += _offers(paths, {})
+    return found
 
 
 def _offers(paths: list[Path], names: dict[str, str]) -> list[Offer]:
@@ -54,8 +67,8 @@ def _offers(paths: list[Path], names: dict[str, str]) -> list[Offer]:
     for candidate in found:
         reading = candidate.reading
         is_default = default is not None and not names and reading.identity == default.reading.identity
-        listed.append(Offer(candidate, {**names, **reading.options}, is_default))
+        listed.append(Offer(candidate, paths, {**names, **reading.options}, is_default))
         for pairs in [] if candidate.habits else reading.splits():
             if split := read_as(H.stored, G.stored, reading.layout, pairs):
-                listed.append(Offer(Candidate(split), {**names, **split.options}, False))
+                listed.append(Offer(Candidate(split), paths, {**names, **split.options}, False))
     return listed

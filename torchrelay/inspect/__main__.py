@@ -35,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     try:
         for offer in offers(paths):
-            print(*_offer(names, offer), "", sep="\n")
+            print(*_offer(offer), "", sep="\n")
     except ValueError as error:
         print(f"No reading fits. {describe(error)}")
     return 0
@@ -48,7 +48,8 @@ def _listing(path: Path) -> Iterator[str]:
         yield f"  {name if name.isprintable() else repr(name)}: {numbers}{variable}"
 
 
-def _offer(names: list[str], offer: Offer) -> Iterator[str]:
+def _offer(offer: Offer) -> Iterator[str]:
+    names = list(map(str, offer.paths))
     default = ", the default" if offer.default else ""
     yield f"As {offer.candidate.meaning} ({offer.candidate.reading.sizes}){default}:"
     keywords = "".join(f", {key}={value!r}" for key, value in offer.options.items())

@@ -21,8 +21,11 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _TYPOGRAPHY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{NO-BREAK SPACE}": " ", "\x1a": ""})
+_TYPOGRAPHY |= {code + 0xFEE0: chr(code) for code in range(ord("!"), ord("~") + 1)}  # Full-width forms.
+_SPREADSHEET_ERROR = re.compile(r"""[\s"]*#(N/A|NV\b|[A-Z/0]+[!?])""")
 _NUMBER_START = re.compile(r"""[\s"'(\[+-]*([.,]?\d|(nan|inf|infinity)[ij]?\b)""", re.IGNORECASE)
 _WORD = re.compile(r"(?!nan|inf)(?<![^\W\d])[^\W\d]{3}", re.IGNORECASE)
+_A_NUMBER = "a number such as 1.5e-3 or 0.1-2i"
 _SEPARATORS = (",", ";", "\t", "|", " ")
 
 
@@ -50,7 +53,7 @@ def read_text(source: Source) -> Variables | None:
     lines = [
         _Line(number, re.sub(r"(?<=[\d.]) +([+-]) +(?=[\d.])", r"\1", line))  # As in 1 + 2i.
         for number, line in enumerate(re.split(r"\r\n?|\n", text), 1)
-        if line.strip(' \t,;|"') and not line.lstrip().startswith(("#", "%", "//", "```"))
+        if line.strip(' \t,;|"') and not _is_comment(line)
     ]
     matrices, failures = [], {}
     for separator in [stated[1]] if stated else [x for x in _SEPARATORS if x in text or x == " "]:
@@ -72,7 +75,8 @@ def read_text(source: Source) -> Variables | None:
             f"the commas in line {lines[-1].number}, {lines[-1].text[:40]!r}, may separate columns or mark decimals: "
             "add the first line 'sep=,' for columns, or 'sep=;' for decimals"
         )
-    return {NAMELESS: array_variable(matrix.shape, matrix.dtype, lambda: matrix)}
+    values = matrix if matrix.imag.any() else matrix.real
+    return {NAMELESS: array_variable(values.shape, values.dtype, lambda: values)}
 
 
 def _decoded(data: bytes, head: bytes) -> str:
@@ -87,6 +91,10 @@ def _decoded(data: bytes, head: bytes) -> str:
     return text.translate(_TYPOGRAPHY)
 
 
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith(("#", "%", "//", "```")) and not _SPREADSHEET_ERROR.match(line)
+
+
 def _matrix(lines: list[_Line], separator: str, decimal_mark: str) -> NDArray[Any]:
     rows = _table([(line, _cells(line, separator)) for line in lines], decimal_mark)
     if not rows:
@@ -96,9 +104,11 @@ def _matrix(lines: list[_Line], separator: str, decimal_mark: str) -> NDArray[An
     for line, cells in rows:
         for column, cell in enumerate(cells, 1):
             if (number := _number(cell, decimal_mark)) is None:
-                place = f"line {line.number}, column {column}"
-                reason = f"{place} holds {cell[:40]!r}, which is not a number such as 1.5e-3 or 0.1-2i"
-                raise _Unreadable(reason, len(numbers))
+                other_mark = _number(cell, "," if decimal_mark == "." else ".") is not None
+                fault = "but other numbers have another decimal mark" if other_mark else f"which is not {_A_NUMBER}"
+                # A cell with a separator in it shows that the line was split at the wrong one.
+                progress = 0 if re.search("[;|\t]", cell) else len(numbers)
+                raise _Unreadable(f"line {line.number}, column {column} holds {cell[:40]!r}, {fault}", progress)
             numbers.append(number)
         if len(cells) != width:
             reason = f"line {line.number} has {len(cells)} numbers, but line {first.number} has {width}"
@@ -139,6 +149,8 @@ def _table(rows: list[tuple[_Line, list[str]]], decimal_mark: str) -> list[tuple
 
 def _is_title(line: _Line, cells: list[str], decimal_mark: str) -> bool:
     """False for whatever may be a row with a mistake in it, or a common factor such as `1.0e-05 *`."""
+    if _SPREADSHEET_ERROR.match(line.text):
+        return False
     if _NUMBER_START.match(line.text.lstrip(",;|")) and not _WORD.search(line.text):
         return False
     numbers = [cell for cell in cells if _number(cell, decimal_mark) is not None]
@@ -157,7 +169,8 @@ def _count_up(cells: list[str]) -> bool:
 
 
 def _number(cell: str, decimal_mark: str) -> complex | None:
-    text = cell.lower().replace("+-", "-")
+    text = re.sub(r" *([+-]) *", r"\1", cell.lower()) if " " in cell else cell.lower()
+    text = re.sub(r"(?<=[+-])([ij])\*?([\d.,].*)", r"\2\1", text.replace("+-", "-"))  # As in 1+j2.
     # Python would read 1_0, and a lone i. Accountants write (5) for -5.
     if "_" in text or not re.search(r"\d|nan|inf", text) or re.fullmatch(r"\([^ij]*\)", text):
         return None
