@@ -129,6 +129,7 @@ def test_batch_axes_broadcast_and_may_be_empty():
 
 
 @each_detector
+@pytest.mark.filterwarnings("ignore:.*a blocked user")
 def test_a_dead_user_errs_half_the_time_and_a_clean_link_never(detector):
     H, G = channels(1, relay=6, antennas=2, dtype=torch.complex128)
     H[:, 0] = 0

@@ -1,6 +1,7 @@
 """The design problem as a solver gets it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torchrelay.model.limits import TOTAL_POWERS, Limits, make_feasible
 from torchrelay.model.objectives import Objective, as_objective
 from torchrelay.model.signal import receive
 from torchrelay.model.topology import Topology
+from torchrelay.utils.tensors import energy
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,12 @@ class Problem:
     def term_count(self) -> int:
         """The number of terms of which the objective is the largest."""
         return self.objective.term_count(self.topology)
+
+    @cached_property
+    def gains(self) -> Tensor:
+        """`(n, 2, J)`, without gradient: for each receiver, the energy of its sender's uplink and of its downlink."""
+        up, down = energy(self.H.detach()), energy(self.G.detach())
+        return torch.stack([up.roll(self.topology.wanted[0], 1) if self.topology.two_way else up, down], 1)
 
     @property
     def needs_gradient(self) -> bool:

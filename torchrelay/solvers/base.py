@@ -1,7 +1,7 @@
 """The base class of all solvers, and the result that they return."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -55,6 +55,16 @@ def joined(results: Sequence[Result]) -> Result:
     return Result(**{name: torch.cat([group[name] for group in groups]) for name in groups[0]})
 
 
+def in_groups(problem: Problem, kinds: Tensor, design: Callable[[Problem, int], Result]) -> Result:
+    """Call `design(group, kind)` for the draws of each kind `(n,)`, and return the results in the draws' order."""
+    present = kinds.unique().tolist()
+    if len(present) == 1:
+        return design(problem, present[0])
+    groups = [(kinds == kind).nonzero()[:, 0] for kind in present]
+    results = [design(problem[draws], kind) for draws, kind in zip(groups, present, strict=True)]
+    return joined(results).take(torch.cat(groups).argsort())
+
+
 class Solver(ABC):
     """The base of all solvers. Subclass it as a frozen dataclass and write `design`."""
 
@@ -70,3 +80,7 @@ class Solver(ABC):
     @abstractmethod
     def design(self, problem: Problem) -> Result:
         """Design every draw of `problem`. A large batch arrives in several calls."""
+
+    def kernel_name(self, problem: Problem) -> str | None:
+        """For a solver with several implementations, the one that it uses for problems like this."""
+        return None

@@ -15,6 +15,7 @@ from torchrelay.model.solution import Solution
 from torchrelay.model.status import Status
 from torchrelay.model.unit_form import design_scales, unit_channels
 from torchrelay.solvers.base import Result, Solver, joined
+from torchrelay.solvers.blocked import LEAST_REACH, blocked_receivers
 from torchrelay.solvers.gradient.solver import ProjectedGradient
 from torchrelay.solvers.gradient_filter import GradientFilter
 from torchrelay.solvers.naive import Naive
@@ -22,9 +23,9 @@ from torchrelay.utils.batches import broadcast_batches, finite_draws, flatten_ba
 from torchrelay.utils.checks import check_choice
 from torchrelay.utils.tensors import as_real
 
-# A solver gets the batch in slabs of about this many matrix entries. That bounds the working memory, and on a CPU,
-# where the figure is for each thread, it keeps the work near the cache.
-_SLAB_ENTRIES = {"cpu": 2**19, "accelerator": 2**25}
+# A solver gets the batch in slabs of about this many matrix entries. That bounds the working memory. On a CPU the
+# figure is for each thread.
+_SLAB_ENTRIES = {"cpu": 2**21, "accelerator": 2**25}
 
 
 def solve(
@@ -71,10 +72,14 @@ def solve(
     gradients = GradientFilter()
     flat, flat_inputs = gradients.guard(network.flattened(batch), [flatten_batch(*x, batch) for x in inputs.values()])
     size = _slab_size(flat)
-    slabs = []
+    slabs: list[Result] = []
+    blocked = 0
     for first in range(0, max(batch.numel(), 1), size):
         draws = slice(first, first + size)
-        slabs.append(_solve_slab(flat[draws], solver, objective, backward, *(x[draws] for x in flat_inputs)))
+        slab, given = (flat, flat_inputs) if size >= batch.numel() else (flat[draws], [x[draws] for x in flat_inputs])
+        result, count = _solve_slab(solver, objective, backward, slab, *given)
+        slabs.append(result)
+        blocked += count
     parts = joined(slabs).fields()
     valid = parts["status"] != Status.INVALID_INPUT
     gradients.watch([x for name, x in parts.items() if name != "history"], parts["gradient_reliable"], valid)
@@ -85,6 +90,13 @@ def solve(
     if invalid:
         warnings.warn(
             f"{invalid} of {batch.numel()} draws hold NaN or infinity: their status is INVALID_INPUT and their MSE NaN",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    if blocked:
+        warnings.warn(
+            f"{blocked} of {batch.numel()} draws have a blocked user, whose link is so weak that no design lowers its "
+            f"NMSE below {1 - LEAST_REACH}. The optimizers serve the other users; its NMSE stays in the results",
             RuntimeWarning,
             stacklevel=2,
         )
@@ -104,7 +116,9 @@ def checked_method(solver: Any, objective: Any, backward: Any) -> tuple[Solver, 
 
 
 def _weights(network: Network, weights: Any) -> Tensor:
-    values = as_real("weights", 1 if weights is None else weights, network.H, zero_allowed=True)
+    if weights is None:
+        return network.source_power.new_ones(network.topology.nodes)
+    values = as_real("weights", weights, network.H, zero_allowed=True)
     values = per_node("weights", values, network.topology)
     if not (values > 0).any(-1).all():
         raise ValueError("weights must have a positive entry in every draw, got all 0")
@@ -130,21 +144,22 @@ def _slab_size(network: Network) -> int:
 
 
 def _solve_slab(
-    network: Network, solver: Solver, objective: Objective, backward: str, weights: Tensor, *init: Tensor
-) -> Result:
-    """Return the result in physical units, with every field set but perhaps `predicted_mse`."""
+    solver: Solver, objective: Objective, backward: str, network: Network, weights: Tensor, *init: Tensor
+) -> tuple[Result, int]:
+    """Return the result in physical units, with every field set but perhaps `predicted_mse`, and the number of draws
+    that have a blocked user."""
     valid = finite_draws(network.H, network.G, *init)
     if not valid.all():
         # Selecting before any arithmetic keeps NaN out of the gradients of shared powers.
-        rest = _solve_slab(network[valid], solver, objective, backward, weights[valid], *(x[valid] for x in init))
-        return _with_invalid_draws(rest, valid)
+        rest, blocked = _solve_slab(solver, objective, backward, network[valid], *(x[valid] for x in (weights, *init)))
+        return _with_invalid_draws(rest, valid), blocked
 
     H, G = unit_channels(network)
     scales = design_scales(network)
     start = make_feasible(network.limits, H, init[0] / scales[0], init[1] / scales[1]) if init else None
     problem = Problem(H, G, weights, network.topology, objective, start, backward, network.limits)
     result = (solver if len(problem) else Naive()).design(problem)
-    return _in_physical_units(problem, result, scales)
+    return _in_physical_units(problem, result, scales), int(blocked_receivers(problem).any(1).sum())
 
 
 def _in_physical_units(problem: Problem, result: Result, scales: tuple[Tensor, Tensor, Tensor]) -> Result:

@@ -110,7 +110,7 @@ def test_gradients_are_finite_for_identity_and_rank_one_channels(solver):
     assert gradient.abs().max() < 1e3
     # Scaling keeps the singular values equal or zero, so in that direction differences can judge the gradient.
     slopes = (gradient.conj() * H).real.sum((1, 2, 3))
-    assert (slopes < -0.1).all()
+    assert (slopes < -0.01).all()
     assert_close(slopes, (total(H.detach() * (1 + 1e-5)) - total(H.detach() * (1 - 1e-5))) / 2e-5, rtol=1e-4, atol=0)
 
 

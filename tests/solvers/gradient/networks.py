@@ -3,6 +3,7 @@
 import torch
 
 import torchrelay as tr
+from torchrelay.model.unit_form import unit_channels
 
 # pairs, source antennas, relay antennas, destination antennas, two-way, streams
 KINDS = {
@@ -36,6 +37,11 @@ def arguments(kind, draws=3, seed=0, dtype=torch.complex128, device=None):
 
 def network(kind, *args, **keywords):
     return tr.Network(**arguments(kind, *args, **keywords))
+
+
+def unit_problem(net, objective="max", weights=1):
+    H, G = unit_channels(net)
+    return tr.Problem(H, G, weights * torch.ones_like(net.source_power), net.topology, objective, None, "unroll")
 
 
 def loads(net, B, F):

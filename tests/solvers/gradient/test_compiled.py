@@ -1,45 +1,61 @@
-"""`compile=True` against eager."""
+"""`compile=True`: nothing on a CPU, and elsewhere whole graphs or one warning."""
 
-import os
-import subprocess
-import sys
-from dataclasses import replace
+import warnings
 
+import pytest
 import torch
-from torch._dynamo.utils import counters
 from torch.testing import assert_close
 
 import torchrelay as tr
-from tests.solvers.gradient.networks import arguments, assert_sound, network
+from tests.solvers.gradient.networks import network, unit_problem
+from torchrelay.solvers.gradient.kernel import Kernel
+from torchrelay.solvers.gradient.lbfgs.compiled import compiled_stepper
+from torchrelay.solvers.gradient.lbfgs.state import Settings, fresh_starts
 
 
-def test_compiled_equals_eager_and_compiles_once(device):
-    eager = tr.ProjectedGradient(max_iterations=12, memory=2)
-    compiled = replace(eager, compile=True)
-    net = network("two_way_uneven", 40, device=device)
-    graphs = counters["stats"]["unique_graphs"]
-    assert_close(tr.solve(net, compiled).history, tr.solve(net, eager).history)
-    assert counters["stats"]["unique_graphs"] == graphs + 1
+@pytest.fixture(autouse=True)
+def a_fresh_stepper():
+    compiled_stepper.cache_clear()
+    yield
+    compiled_stepper.cache_clear()
 
-    eager, compiled = (replace(solver, max_iterations=2000, tolerance=1e-4) for solver in (eager, compiled))
-    whole = tr.solve(net, compiled)
-    assert whole.converged.all()
-    assert_sound(net, whole)
-    assert_close(whole.mse.amax(-1).mean(), tr.solve(net, eager).mse.amax(-1).mean(), rtol=1e-3, atol=0)
-    with torch.inference_mode():
-        assert_close(tr.solve(net[7], compiled).mse, whole.mse[7])
+
+def history(kernel, draws=5):
+    problem = unit_problem(network("two_way_uneven", draws))
     with torch.no_grad():
-        tr.solve(tr.Network(**arguments("two_way_uneven", 5, device=device) | {"source_power": 1e4}), compiled)
-    assert counters["stats"]["unique_graphs"] == graphs + 1
+        starts = fresh_starts(kernel.start(problem), problem.weights / 4)
+        return kernel.search(problem, starts, Settings(6, 0, 2)).history
 
 
-def test_without_a_compiler_it_warns_and_runs_eager(tmp_path):
-    script = """
-import torch, torchrelay as tr
-net = tr.Network(torch.ones(1, 1, 1), torch.ones(1, 1, 1), source_power=1, relay_power=2)
-print(float(tr.solve(net, tr.ProjectedGradient(compile=True, memory=0)).mse))
-"""
-    environment = os.environ | {"CXX": str(tmp_path / "absent"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
-    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=True)
-    assert "C++ compiler" in done.stderr and "runs eager" in done.stderr
-    assert abs(float(done.stdout) - 2 / 3) < 1e-6
+def test_on_a_cpu_nothing_is_compiled(monkeypatch):
+    monkeypatch.setattr(torch, "compile", None)
+    for kernel in (None, "torch"):
+        assert tr.solve(network("one_way"), tr.ProjectedGradient(compile=True, kernel=kernel)).converged.all()
+
+
+def test_each_stage_is_one_graph_that_serves_any_batch(monkeypatch):
+    graphs, compile = [], torch.compile
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return graph
+
+    monkeypatch.setattr(torch, "compile", lambda *a, **k: compile(*a, **k, backend=backend, fullgraph=True))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        assert_close(history(Kernel(compile=True), 17), history(Kernel(), 17))
+        count = len(graphs)
+        history(Kernel(compile=True), 23)
+    assert 3 <= count == len(graphs)
+
+
+@pytest.mark.parametrize("name", ["TritonMissing", "GPUTooOldForTriton", "InvalidCxxCompiler"])
+def test_a_failed_compilation_warns_once_and_runs_eager(name, monkeypatch):
+    def broken(*arguments):
+        raise type(name, (RuntimeError,), {})("no way\nand a long trace")
+
+    monkeypatch.setattr(torch, "compile", lambda *arguments, **keywords: broken)
+    with pytest.warns(RuntimeWarning, match=f"runs eager.*{name}: no way$") as caught:
+        results = [history(Kernel(compile=True)) for _ in range(2)]
+    assert len(caught) == 1
+    assert_close(results[1], history(Kernel()))

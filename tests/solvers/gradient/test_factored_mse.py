@@ -1,27 +1,20 @@
-"""The search's own value and gradient, in both algebras."""
+"""The search's own value and gradient."""
 
 import pytest
 import torch
 from torch.testing import assert_close
 
 import torchrelay as tr
-from tests.solvers.gradient.networks import KINDS, network
-from torchrelay.model.unit_form import design_scales, unit_channels
+from tests.solvers.gradient.networks import KINDS, network, unit_problem
+from torchrelay.model.unit_form import design_scales
 from torchrelay.solvers.factors import by_sender, from_design, to_design
-from torchrelay.solvers.gradient.algebra import Dense, Lanes, from_tiles, to_tiles
-from torchrelay.solvers.gradient.factored_mse import Constants, evaluate
-from torchrelay.solvers.gradient.packing import factor_shape, pack_constants, pack_factors, unpack_factors
+from torchrelay.solvers.gradient.factored_mse import FactoredMse, constants_of
+from torchrelay.solvers.gradient.packing import pack_factors, unpack_factors
 from torchrelay.solvers.starts import dominant_directions, informed_factors
 
 
-def unit_problem(net):
-    H, G = unit_channels(net)
-    return tr.Problem(H, G, torch.ones_like(net.source_power), net.topology, "max", None, "unroll")
-
-
-@pytest.mark.parametrize("algebra", [Dense, Lanes])
 @pytest.mark.parametrize("kind", KINDS)
-def test_value_is_the_models_and_gradient_is_autograds(kind, algebra, device):
+def test_value_is_the_models_and_gradient_is_autograds(kind, device):
     problem = unit_problem(network(kind, 16, device=device))
     generator = torch.Generator().manual_seed(0)
     x = pack_factors(problem, informed_factors(problem))
@@ -30,11 +23,10 @@ def test_value_is_the_models_and_gradient_is_autograds(kind, algebra, device):
     c = torch.rand(problem.weights.shape, generator=generator, dtype=x.dtype).to(device)
     exact = by_sender(problem.mse(*to_design(problem, unpack_factors(problem, x))), problem)
 
-    constants = Constants(*(to_tiles(values, algebra.lanes) for values in pack_constants(problem)[0]))
-    mse, gradient = evaluate(algebra, constants, to_tiles(x.view(16, *factor_shape(problem)), algebra.lanes))
-    assert_close(from_tiles(mse), exact, rtol=1e-10, atol=0)
+    mse, gradient = FactoredMse(problem).mse(constants_of(problem)[0], x)
+    assert_close(mse, exact, rtol=1e-10, atol=0)
     (expected,) = torch.autograd.grad((c * exact).sum(), x)
-    assert_close(from_tiles(gradient(to_tiles(c, algebra.lanes))).view_as(x), expected, rtol=1e-8, atol=1e-10)
+    assert_close(gradient(c), expected, rtol=1e-8, atol=1e-10)
 
 
 @pytest.mark.parametrize("kind", ["one_way", "two_way"])

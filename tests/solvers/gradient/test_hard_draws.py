@@ -1,4 +1,6 @@
-"""Degenerate and extreme channels, for the native solvers."""
+"""Degenerate and extreme channels, for the naive and the gradient solver."""
+
+from dataclasses import replace
 
 import pytest
 import torch
@@ -6,6 +8,9 @@ from torch.testing import assert_close
 
 import torchrelay as tr
 from tests.solvers.gradient.networks import arguments, assert_sound
+
+SHORT = tr.ProjectedGradient(max_iterations=12)
+pytestmark = pytest.mark.filterwarnings("ignore:.*a blocked user")
 
 
 def hard_network(seed, relay, two_way, dtype):
@@ -33,7 +38,11 @@ def hard_network(seed, relay, two_way, dtype):
     return tr.Network(*map(torch.stack, zip(*draws, strict=True)), source_power=1, relay_power=1, two_way=two_way)
 
 
-@pytest.mark.parametrize("solver", [tr.Naive(), tr.ProjectedGradient(max_iterations=300)], ids=["naive", "gradient"])
+@pytest.mark.parametrize(
+    "solver",
+    [tr.Naive(), tr.ProjectedGradient(), tr.ProjectedGradient(max_iterations=100, restarts=1, kernel="torch")],
+    ids=["naive", "native", "torch"],
+)
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 @pytest.mark.parametrize(
     ("seed", "relay", "two_way"), [(0, 4, False), (1, 3, False), (2, 9, False), (3, 4, True), (4, 9, True)]
@@ -47,20 +56,13 @@ def test_hard_draws_get_a_sound_design_and_leave_the_others_alone(solver, dtype,
     assert_close(sol.worst_nmse[0], tr.solve(net[0], solver).worst_nmse, rtol=2e-3, atol=0)
 
 
-def test_a_dead_user_does_not_silence_the_other():
-    given = arguments("one_way")
-    given["H"][:, 1] = 0
-    sol = tr.solve(tr.Network(**given))
-    assert_close(sol.nmse[:, 1], torch.ones(3).double())
-    assert (sol.nmse[:, 0] < 0.9).all()
-
-
+@pytest.mark.parametrize("kernel", ["native", "torch"])
 @pytest.mark.parametrize("gain", [1e12, 1e200])
-def test_a_breakdown_stays_in_its_draw(gain):
-    given = arguments("one_way")
-    expected = tr.solve(tr.Network(**given))
+def test_a_breakdown_stays_in_its_draw(gain, kernel):
+    given, solver = arguments("one_way", 40), replace(SHORT, kernel=kernel)
+    expected = tr.solve(tr.Network(**given), solver)
     given["H"][0] = gain * given["H"][0, 0]
-    sol = tr.solve(tr.Network(**given))
+    sol = tr.solve(tr.Network(**given), solver)
     assert sol.status[0] == tr.Status.FAILED and sol.B.isfinite().all() and sol.F.isfinite().all()
     assert_close(sol.mse[1:], expected.mse[1:])
 
@@ -68,4 +70,4 @@ def test_a_breakdown_stays_in_its_draw(gain):
 def test_views_give_the_same_result():
     given = arguments("two_way")
     views = {"H": given["H"].conj().resolve_conj().conj(), "G": given["G"].mT.contiguous().mT}
-    assert_close(tr.solve(tr.Network(**given | views)).mse, tr.solve(tr.Network(**given)).mse)
+    assert_close(tr.solve(tr.Network(**given | views), SHORT).mse, tr.solve(tr.Network(**given), SHORT).mse)

@@ -1,5 +1,7 @@
 """What `ProjectedGradient` finds, and what it promises about each draw."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -8,12 +10,14 @@ from torch.testing import assert_close
 
 import torchrelay as tr
 from tests.solvers.gradient.networks import KINDS, arguments, assert_sound, loads, network
-from torchrelay.solvers.gradient import multistart
+from torchrelay.solvers.gradient.factored_mse import FactoredMse
+from torchrelay.solvers.gradient.lbfgs import loop
 
 TIGHT = tr.ProjectedGradient(tolerance=1e-7, memory=20, restarts=0)
 # Few iterations, so that rounding has no time to grow into a different path.
 SHORT = tr.ProjectedGradient(max_iterations=12)
 every_kind = pytest.mark.parametrize("kind", KINDS)
+both_kernels = pytest.mark.parametrize("kernel", ["native", "torch"])
 
 
 @pytest.mark.parametrize("snr_db", [-20, 10, 45])
@@ -112,29 +116,29 @@ def test_user_order_does_not_matter(kind):
 
 
 @pytest.mark.parametrize("kind", ["one_way", "two_way"])
-def test_a_draw_does_not_depend_on_its_neighbours(kind, monkeypatch):
-    net = network(kind, 70)
-    whole = tr.solve(net)
+def test_in_torch_a_draw_depends_on_its_neighbours_only_through_rounding(kind, monkeypatch):
+    net, solver = network(kind, 70), tr.ProjectedGradient(kernel="torch")
+    whole = tr.solve(net, solver)
     assert len(whole.iterations.unique()) > 5
-    monkeypatch.setattr(multistart, "_BATCH_BYTES", dict.fromkeys(multistart._BATCH_BYTES, 1))
+    monkeypatch.setattr(loop, "_BATCH_BYTES", 1)
     for part in (slice(None), slice(69, 70), slice(10, 13)):
-        alone = tr.solve(net[part])
-        assert_close(alone.mse, whole.mse[part])
-        assert_close(alone.iterations, whole.iterations[part])
-        assert_close(alone.history, whole.history[part, : alone.history.shape[1]])
+        assert_close(tr.solve(net[part], solver).worst_nmse, whole.worst_nmse[part], rtol=5e-3, atol=0)
+        short = replace(SHORT, kernel="torch")
+        assert_close(tr.solve(net[part], short).history, tr.solve(net, short).history[part])
 
 
 def test_stopped_draws_leave_the_batch(monkeypatch):
-    stepped, step = [], multistart.step
-    monkeypatch.setattr(multistart, "step", lambda *given: stepped.append(len(given[3].x)) or step(*given))
-    sol = tr.solve(network("one_way", 200), tr.ProjectedGradient(restarts=0))
-    assert sum(stepped) < 1.3 * sol.iterations.sum() < 200 * sol.iterations.max()
+    stepped, terms = [], FactoredMse.terms
+    monkeypatch.setattr(FactoredMse, "terms", lambda *given: stepped.append(len(given[2])) or terms(*given))
+    sol = tr.solve(network("one_way", 200), tr.ProjectedGradient(restarts=0, kernel="torch"))
+    assert sol.iterations.sum() < sum(stepped) < 1.3 * sol.iterations.sum() < 200 * sol.iterations.max()
 
 
+@both_kernels
 @pytest.mark.parametrize("objective", ["max", "sum"])
-def test_history_falls_to_the_returned_value(objective):
+def test_history_falls_to_the_returned_value(objective, kernel):
     weights = torch.tensor([1.0, 2.0])
-    sol = tr.solve(network("one_way", 8), objective=objective, weights=weights)
+    sol = tr.solve(network("one_way", 8), tr.ProjectedGradient(kernel=kernel), objective=objective, weights=weights)
     value = getattr(torch, "amax" if objective == "max" else "sum")(weights * sol.mse, -1)
     assert sol.history.shape == (8, sol.iterations.max() + 1)
     assert (sol.history.diff() <= 0).all() and (sol.history[:, 0] > value).all()
@@ -142,10 +146,12 @@ def test_history_falls_to_the_returned_value(objective):
     assert_close(sol.history[:, -1], value)
 
 
-def test_iteration_limit_is_reported():
-    sol = tr.solve(network("one_way"), tr.ProjectedGradient(max_iterations=3))
+@both_kernels
+def test_iteration_limit_is_reported(kernel):
+    sol = tr.solve(network("one_way"), tr.ProjectedGradient(max_iterations=3, kernel=kernel))
     assert (sol.status == tr.Status.MAX_ITERATIONS).all() and (sol.iterations == 3).all()
-    assert (tr.solve(network("one_way"), tr.ProjectedGradient(max_iterations=90, tolerance=0)).iterations == 90).all()
+    sol = tr.solve(network("one_way"), tr.ProjectedGradient(max_iterations=90, tolerance=0, kernel=kernel))
+    assert (sol.iterations == 90).all()
 
 
 def test_weights_set_the_ratio_of_tied_errors():
@@ -174,8 +180,8 @@ def test_warm_start(kind):
 
 def test_a_silent_start_is_replaced():
     net = network("one_way")
-    plain = tr.solve(net, tr.ProjectedGradient(restarts=0))
-    assert_close(tr.solve(net, init=(0 * plain.B, 0 * plain.F)).mse, plain.mse)
+    plain = tr.solve(net, replace(SHORT, restarts=0))
+    assert_close(tr.solve(net, SHORT, init=(0 * plain.B, 0 * plain.F)).mse, plain.mse)
 
 
 def test_restarts_only_help_and_follow_their_seed():
@@ -197,17 +203,25 @@ def test_plain_projected_gradient_gets_there_more_slowly():
 
 @pytest.mark.parametrize("kind", ["uneven", "large_relay", "two_way_overloaded"])
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode, lambda: torch.device("meta")])
-def test_modes_change_nothing(kind, mode):
-    net, state = network(kind), torch.get_rng_state()
+@both_kernels
+def test_modes_change_nothing(kind, mode, kernel):
+    net, state, solver = network(kind), torch.get_rng_state(), tr.ProjectedGradient(max_iterations=6, kernel=kernel)
     with mode():
-        sol = tr.solve(net, init=tr.solve(net))
-    assert_close(sol.mse, tr.solve(net, init=tr.solve(net)).mse)
+        sol = tr.solve(net, solver, init=tr.solve(net, solver))
+    assert_close(sol.mse, tr.solve(net, solver, init=tr.solve(net, solver)).mse)
     assert torch.equal(torch.get_rng_state(), state)
 
 
 @pytest.mark.parametrize(
     "option",
-    [{"max_iterations": -1}, {"tolerance": float("nan")}, {"memory": 1.5}, {"restarts": -2}, {"compile": "no"}],
+    [
+        {"max_iterations": -1},
+        {"tolerance": float("nan")},
+        {"memory": 1.5},
+        {"restarts": -2},
+        {"compile": "no"},
+        {"kernel": "C"},
+    ],
 )
 def test_bad_options_are_named(option):
     ((name, value),) = option.items()

@@ -47,5 +47,5 @@ def measure(
         values |= {"bit_errors": counts.errors, "bits": counts.bits}
     if designs:
         values |= {"H": network.H, "G": network.G, "B": solution.B, "F": solution.F, "W": solution.W}
-    origin = Origin(revision=backend.revision, kernel=None)
+    origin = Origin(revision=backend.revision, kernel=backend.solver.kernel_name(backend.problem(believed)))
     return {name: x.numpy(force=True) for name, x in values.items()}, origin

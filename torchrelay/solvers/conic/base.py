@@ -7,14 +7,12 @@ from enum import Enum
 from numbers import Real
 from typing import Any
 
-import torch
-
 from torchrelay.model.objectives import OBJECTIVES
 from torchrelay.model.problem import Problem
 from torchrelay.model.spans import downlink_span, uplink_span
 from torchrelay.solvers.base import Result, Solver, joined
+from torchrelay.solvers.blocked import serving_the_rest
 from torchrelay.solvers.conic.cvx.runner import StepRunner
-from torchrelay.solvers.conic.reach import out_of_reach
 from torchrelay.utils.checks import check_integer, check_nonnegative
 
 MAX_SENDERS = 32
@@ -53,21 +51,21 @@ class ConicSolver(Solver):
         object.__setattr__(self, "solver_args", dict(given) or None)
 
     def design(self, problem: Problem) -> Result:
+        return serving_the_rest(problem.in_double(), self._in_groups)
+
+    def _in_groups(self, problem: Problem) -> Result:
         size = max(1, _GROUP_SIZE // self.checked_size(problem))
-        runner, problem = StepRunner(self._form(), self.solver_args or {}, self.threads), problem.in_double()
+        runner = StepRunner(self._form(), self.solver_args or {}, self.threads)
         # Dividing by the largest weight makes the tolerance independent of the weights' scale.
         scale = problem.weights.detach().amax(-1, keepdim=True)
-        aside = torch.where(out_of_reach(problem), problem.weights, 0)
-        problem = replace(problem, weights=(problem.weights - aside) / scale)
+        problem = replace(problem, weights=problem.weights / scale)
         result = joined([self._design(problem[i : i + size], runner) for i in range(0, len(problem), size)])
         assert result.history is not None and result.gradient_reliable is not None
         differentiable = uplink_span(problem).differentiable & downlink_span(problem).differentiable
-        design = problem.scored(result.B, result.F)
-        floor = replace(problem, weights=aside).value(design.mse).detach().nan_to_num(0)
         return replace(
             result,
-            **design._asdict(),
-            history=(result.history * scale).maximum(floor.unsqueeze(1)),
+            **problem.scored(result.B, result.F)._asdict(),
+            history=result.history * scale,
             gradient_reliable=result.gradient_reliable & differentiable,
         )
 

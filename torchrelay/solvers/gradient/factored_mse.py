@@ -18,118 +18,150 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrelay.solvers.gradient.algebra import Matrix
+from torchrelay.model.objectives import spread_terms, sum_by_term
+from torchrelay.model.problem import Problem
+from torchrelay.solvers.factors import by_sender
+from torchrelay.solvers.gradient.packing import factor_shape
+from torchrelay.utils.tensors import pad_to
+
+Gradient = Callable[[Tensor], Tensor]
 
 
 class Constants(NamedTuple):
-    """The constants of the search, each `(tiles, J, ..., lanes)`."""
+    """What differs between draws and stays the same during a search, each `(n, J, ...)` by sender."""
 
     Hh: Tensor
     G: Tensor
     weights: Tensor
     """Scaled so that the objective is 1 when nothing gets through."""
-    streams: Tensor
-    """`(tiles, J, streams, lanes)`: 1 for a stream, 0 for padding."""
 
 
-def evaluate(algebra: type[Matrix], constants: Constants, x: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-    """Return the MSE `(tiles, J, lanes)` at `x`, and the map from weights `c` to the gradient of `sum_j c_j mse_j`.
-
-    `x` is `(tiles, kinds, J, streams, antennas, 2, lanes)`. Its kinds are `B^H`, `U^H`, `M^H` and, in two-way,
-    `C^H`, each zero-padded to the same number of columns.
-    """
-    _, kinds, J, streams, columns, _, _ = x.shape
-    two_way = kinds == 4
-    Hh, G = algebra.of(constants.Hh), algebra.of(constants.G)
-    widths = constants.Hh.shape[2], constants.G.shape[2], streams, streams
-    Bh, Uh, *mixes = [algebra.of(x[:, kind, :, :, : widths[kind]]) for kind in range(kinds)]
-
-    Sh, Vh = (Bh @ Hh).stacked(), (Uh @ G).stacked()
-    Dh, E, R = _hop(Sh)
-    Ph, E_back, _ = _hop(Vh)
-    beams = [Ph.blocks(J), *([_partners(Ph.blocks(J))] if two_way else [])]
-    Th = mixes[0] @ beams[0]
-    if two_way:
-        Th = Th + mixes[1] @ beams[1]
-    Th = Th.stacked()
-    RTh = R @ Th
-    power = Th.inner(RTh).clamp_min(torch.finfo(x.dtype).tiny ** 0.5).unsqueeze(1)
-
-    Y, YR = (G.stacked() @ Th.H).blocks(J), (G.stacked() @ RTh.H).blocks(J)
-    covariance = YR @ Y.H
-    if two_way:
-        own = _diagonal(YR, J // 2)
-        covariance = covariance - own @ own.H
-    covariance = covariance.plus(covariance.eye() * power[..., None, None, :])
-    Wh = _diagonal(YR, 0).H @ covariance.inverse()
-
-    used = constants.streams.flatten(1, 2)[:, :, None]
-    target = (E.eye() * used).unflatten(1, (J, -1))
-    P, gains = Wh @ Y, Wh @ YR
-    ThetaE = E.map(lambda part: part * used).blocks(J)
-    first_hop = (ThetaE.real()[..., 0, :] * target).sum((-3, -2))
-    Delta, residual = P.plus(-target), gains.plus(-target)
-    if two_way:
-        index = torch.arange(J * streams, device=x.device) // streams
-        is_own = (index[:, None] == (index + J // 2) % J).unflatten(0, (J, -1)).unsqueeze(-1)
-        cancelled, C = gains.map(lambda part: part * is_own), _diagonal(gains, J // 2)
-        ThetaE = ThetaE + C @ _partners(E.blocks(J))
-        first_hop = cancelled.plus(target).inner(ThetaE)
-        Delta, residual = Delta - cancelled, residual - cancelled
-    noise = Wh.inner(Wh)
-    mse = Delta.inner(residual + ThetaE) + first_hop + power * noise
-
-    def gradient(c: Tensor) -> Tensor:
-        # W and the cancelled signal are optimal, so their own change does not count.
-        c = 2 * c
-        Xih = Delta.stacked().H @ ((Wh * c) @ G).stacked() + Th * (c * noise).sum(1)
-        ThetaP = P * c
-        if two_way:
-            ThetaP = ThetaP + _partners(C.H @ ThetaP)
-        dR = Th @ Xih.H - ThetaP.stacked()
-        dSh = E @ (dR @ Dh)
-
-        dTh = (R @ Xih).blocks(J)
-        dPh = mixes[0].H @ dTh
-        if two_way:
-            dPh = dPh + _partners(mixes[1].H @ dTh)
-        K = E_back @ dPh.stacked()
-        Q = K @ Ph.H
-        dVh = K - (Q + Q.H) @ Vh
-
-        parts = [dSh.blocks(J) @ Hh.H, dVh.blocks(J) @ G.H, *[dTh @ beam.H for beam in beams]]
-        return torch.stack([_widened(part.real(), columns) for part in parts], 1)
-
-    return mse, gradient
+def constants_of(problem: Problem) -> tuple[Constants, Tensor]:
+    """Return the constants, and the objective `(n,)` when nothing gets through."""
+    ceiling = problem.value(problem.weights.new_tensor(problem.topology.streams))
+    Hh, G = problem.H.mH.resolve_conj().contiguous(), by_sender(problem.G, problem).resolve_conj().contiguous()
+    return Constants(Hh, G, by_sender(problem.weights, problem) / ceiling.unsqueeze(-1)), ceiling
 
 
-def _hop(Sh: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-    """Return `D^H`, `E` and `R` for the signals `S`, inverting the smaller Gram matrix."""
-    streams, antennas = Sh.parts[0].shape[-3:-1]
-    if streams <= antennas:
-        gram = Sh @ Sh.H
-        E = gram.plus(gram.eye()).inverse()
-        return E @ Sh, E, (-E).plus(E.eye())
-    gram = Sh.H @ Sh
-    Dh = Sh @ gram.plus(gram.eye()).inverse()
-    R = Dh @ Sh.H
-    return Dh, (-R).plus(R.eye()), R
+def sender_terms(problem: Problem) -> tuple[int, ...]:
+    """For each sender, the term of the objective that its receiver's error adds to."""
+    term_of = problem.objective.term_of(problem.topology)
+    return tuple(term_of[k] for k in problem.topology.wanted)
 
 
-def _partners(blocks: Matrix) -> Matrix:
-    return blocks.map(lambda part: part.unflatten(1, (2, -1)).flip(1).flatten(1, 2))
+class FactoredMse:
+    """The objective for problems of one size. Matrices are either stacked, `(n, J * rows, ...)`, or in blocks,
+    `(n * J, rows, ...)`."""
+
+    def __init__(self, problem: Problem) -> None:
+        topology, like = problem.topology, problem.H
+        self.two_way, self.term_of, self.shape = topology.two_way, sender_terms(problem), factor_shape(problem)
+        self.J, self.streams = topology.nodes, max(topology.streams)
+
+        def eye(size: int) -> Tensor:
+            return torch.eye(size, dtype=like.dtype, device=like.device)
+
+        self.eye_streams, self.eye_relay = eye(self.J * self.streams), eye(like.shape[-2])
+        self.eye_receiver = eye(problem.G.shape[-2])
+        self.used = topology.precoder_mask(like.device)[:, 0].to(problem.weights.dtype)
+        self.target = self.eye_streams * self.used.flatten()
+        self.own = eye(self.J).roll(self.J // 2, 1)[:, None, :, None]
+
+    def terms(self, constants: Constants, x: Tensor) -> tuple[Tensor, Gradient]:
+        """Return the terms `(n, terms)` of the objective, and the map from their weights to the gradient."""
+        mse, gradient = self.mse(constants, x)
+        terms = sum_by_term(constants.weights * mse, self.term_of)
+        return terms, lambda shares: gradient(spread_terms(shares, self.term_of) * constants.weights)
+
+    def mse(self, constants: Constants, x: Tensor) -> tuple[Tensor, Gradient]:
+        """Return the MSE `(n, J)` at `x`, and the map from weights `c` to the gradient of `sum_j c_j mse_j`."""
+        stacked, blocks, partners = self._stacked, self._blocks, self._partners
+        Hh, G, s = constants.Hh.flatten(0, 1), constants.G.flatten(0, 1), self.streams
+        Bh, Uh, mix = torch.view_as_complex(x.reshape(-1, *self.shape[1:])).unbind(1)
+        Bh, Uh, mix = Bh[..., : Hh.shape[1]], Uh[..., : G.shape[1]], mix[..., : s + s * self.two_way]
+
+        Sh, Vh = stacked(Bh.bmm(Hh)), stacked(Uh.bmm(G))
+        (Dh, E), (Ph, E_back) = self._hop(Sh), self._hop(Vh)
+        R = self.eye_streams - E
+        beams = torch.cat([blocks(Ph), partners(blocks(Ph))], 1) if self.two_way else blocks(Ph)
+        Th = stacked(mix.bmm(beams))
+        RTh = R.bmm(Th)
+        power = _inner(Th, RTh).clamp_min(torch.finfo(x.dtype).tiny ** 0.5).unsqueeze(1)
+
+        Y, YR = blocks(stacked(G).bmm(Th.mH)), blocks(stacked(G).bmm(RTh.mH))
+        noise = blocks((power[..., None, None] * self.eye_receiver.expand(self.J, -1, -1)).flatten(1, 2))
+        covariance = noise.baddbmm(YR, Y.mH)
+        if self.two_way:
+            own = self._diagonal(YR.roll(s * self.J // 2, 2))
+            covariance = covariance.baddbmm(own, own.mH, alpha=-1)
+        Wh = self._diagonal(YR).mH.bmm(_inverse(covariance))
+
+        P = stacked(Wh.bmm(Y))
+        if self.two_way:
+            Theta = self.target + (Wh.bmm(own).view(-1, self.J, s, 1, s) * self.own).view_as(P)
+            first_hop = _inner(blocks(Theta), blocks(Theta.bmm(E))).view(-1, self.J)
+        else:
+            Theta = self.target
+            first_hop = (E.diagonal(dim1=1, dim2=2).real.unflatten(1, (self.J, s)) * self.used).sum(2)
+        Delta = P - Theta
+        second_hop = _inner(blocks(Delta), blocks(Delta.bmm(R))).view(-1, self.J)
+        amplified = _inner(Wh, Wh).view(-1, self.J)
+        mse = (first_hop + second_hop).addcmul(power, amplified)
+
+        def gradient(c: Tensor) -> Tensor:
+            # W and the cancelled signal are optimal, so their own change does not count.
+            c = 2 * c
+            cWh = _scaled(Wh, c)
+            Xih = _scaled(Th, (c * amplified).sum(1)).baddbmm(Delta.mH, stacked(cWh.bmm(G)))
+            cP = stacked(_scaled(blocks(P), c))
+            dR = (Theta.mH.bmm(cP) if self.two_way else cP).baddbmm(Th, Xih.mH, beta=-1)
+            dSh = E.bmm(dR.bmm(Dh))
+
+            dTh = blocks(R.bmm(Xih))
+            dPh = mix.mH.bmm(dTh)
+            if self.two_way:
+                dPh = dPh[:, :s] + partners(dPh[:, s:])
+            K = E_back.bmm(stacked(dPh))
+            Q = K.bmm(Ph.mH)
+            dVh = K.baddbmm(Q + Q.mH, Vh, alpha=-1)
+
+            parts = blocks(dSh).bmm(Hh.mH), blocks(dVh).bmm(G.mH), dTh.bmm(beams.mH)
+            return torch.view_as_real(torch.stack([pad_to(part, *self.shape[2:4]) for part in parts], 1)).view_as(x)
+
+        return mse, gradient
+
+    def _hop(self, Sh: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `D^H` and `E` for the signals `S`, inverting the smaller Gram matrix."""
+        if Sh.shape[1] <= Sh.shape[2]:
+            E = _inverse(self.eye_streams.baddbmm(Sh, Sh.mH))
+            return E.bmm(Sh), E
+        Dh = Sh.bmm(_inverse(self.eye_relay.baddbmm(Sh.mH, Sh)))
+        return Dh, self.eye_streams.baddbmm(Dh, Sh.mH, alpha=-1)
+
+    def _stacked(self, blocks: Tensor) -> Tensor:
+        return blocks.reshape(-1, self.J * blocks.shape[1], blocks.shape[2])
+
+    def _blocks(self, stacked: Tensor) -> Tensor:
+        return stacked.reshape(-1, stacked.shape[1] // self.J, stacked.shape[2])
+
+    def _partners(self, blocks: Tensor) -> Tensor:
+        return blocks.unflatten(0, (-1, self.J)).roll(self.J // 2, 1).flatten(0, 1)
+
+    def _diagonal(self, rows: Tensor) -> Tensor:
+        """From block row j take block j."""
+        grid = rows.view(-1, self.J, rows.shape[1], self.J, self.streams)
+        return grid.diagonal(dim1=1, dim2=3).movedim(-1, 1).flatten(0, 1)
 
 
-def _diagonal(rows: Matrix, shift: int) -> Matrix:
-    """From block row j take the block `j + shift`, where `shift` is 0 or J / 2."""
-
-    def take(part: Tensor) -> Tensor:
-        part = part.unflatten(3, (2, -1)).flip(3).flatten(3, 4) if shift else part
-        return part.unflatten(3, (part.shape[1], -1)).diagonal(dim1=1, dim2=3).movedim(-1, 1)
-
-    return rows.map(take)
+def _inner(a: Tensor, b: Tensor) -> Tensor:
+    """`Re tr(a^H b)` for each matrix."""
+    return (torch.view_as_real(a) * torch.view_as_real(b)).flatten(1).sum(1)
 
 
-def _widened(real: Tensor, columns: int) -> Tensor:
-    missing = columns - real.shape[-3]
-    return torch.nn.functional.pad(real, (0, 0, 0, 0, 0, missing)) if missing else real
+def _scaled(matrices: Tensor, factors: Tensor) -> Tensor:
+    return torch.view_as_complex(torch.view_as_real(matrices) * factors.reshape(-1, 1, 1, 1))
+
+
+def _inverse(A: Tensor) -> Tensor:
+    # The transpose of LAPACK's column-major result is contiguous.
+    return torch.linalg.inv_ex(A.mT).inverse.mT

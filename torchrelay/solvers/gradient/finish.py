@@ -7,7 +7,7 @@ from torchrelay.model.design import ScoredDesign
 from torchrelay.model.problem import Problem
 from torchrelay.model.status import Status
 from torchrelay.solvers.base import Result
-from torchrelay.solvers.gradient.lbfgs.loop import Outcome
+from torchrelay.solvers.gradient.lbfgs.outcome import Outcome
 from torchrelay.solvers.naive import Naive
 from torchrelay.utils.batches import for_draws
 
@@ -15,7 +15,13 @@ _MOST_DISAGREEMENT = 0.05
 
 
 def finished(
-    problem: Problem, outcome: Outcome, design: ScoredDesign, reliable: Tensor, *, keep_stationary: bool
+    problem: Problem,
+    outcome: Outcome,
+    design: ScoredDesign,
+    converged: Tensor,
+    reliable: Tensor,
+    *,
+    keep_stationary: bool,
 ) -> Result:
     """The result of a search that ended on `design`.
 
@@ -24,7 +30,7 @@ def finished(
     """
     history, value = outcome.history, problem.value(design.mse.detach())
     # A search that has lost its precision shows it by disagreeing with the exact model; NaN does so too.
-    failed = ~((outcome.value - value).abs() <= _MOST_DISAGREEMENT * value)
+    failed = ~((outcome.value - value).abs() <= _MOST_DISAGREEMENT * value) | outcome.residual.isnan()
     if problem.init is not None or failed.any():
         fallback = problem.scored(*(problem.init or _naive(problem)))
         first = problem.value(fallback.mse.detach())
@@ -42,7 +48,7 @@ def finished(
     iterations = torch.where(failed, 0, outcome.iterations)
     history, last = history[:, : int(iterations.max()) + 1], value.unsqueeze(1).to(history.dtype)
     ongoing = torch.arange(history.shape[1], device=value.device) < iterations.unsqueeze(1)
-    status = torch.where(outcome.converged, int(Status.CONVERGED), int(Status.MAX_ITERATIONS))
+    status = torch.where(converged, int(Status.CONVERGED), int(Status.MAX_ITERATIONS))
     return Result(
         **design._asdict(),
         status=torch.where(failed, int(Status.FAILED), status),

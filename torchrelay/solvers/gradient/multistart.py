@@ -1,88 +1,86 @@
-"""Running the search on a problem: its starts, its batches, and the best outcome of each draw."""
+"""Searching from several starts: a short heat for all, then the rest of the way for the best of each draw."""
 
-import warnings
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from torchrelay.model.objectives import as_objective
 from torchrelay.model.problem import Problem
 from torchrelay.solvers.factors import from_design
-from torchrelay.solvers.gradient.algebra import Dense, Lanes, Matrix
-from torchrelay.solvers.gradient.compiled import CompilerMissing, compiled_step, worth_compiling
-from torchrelay.solvers.gradient.lbfgs.loop import Outcome, Settings, Step, search
-from torchrelay.solvers.gradient.lbfgs.step import step
-from torchrelay.solvers.gradient.packing import pack_constants, pack_factors, problem_form
-from torchrelay.solvers.gradient.restarts import AUTOMATIC_RESTARTS, has_poor_optima, random_starts
-from torchrelay.solvers.starts import informed_factors
+from torchrelay.solvers.gradient.effort import Effort
+from torchrelay.solvers.gradient.extra_starts import extra_starts
+from torchrelay.solvers.gradient.kernel import Kernel
+from torchrelay.solvers.gradient.lbfgs.outcome import Outcome
+from torchrelay.solvers.gradient.lbfgs.state import Settings, Starts, fresh_starts
+from torchrelay.solvers.gradient.packing import pack_factors
 from torchrelay.utils.batches import finite_draws, for_draws
 from torchrelay.utils.tensors import energy
 
-# A CPU thread steps this many bytes of factors at a time, so that an iteration stays in its cache.
-_LEAST_BATCH = 32
-_BATCH_BYTES: dict[type[Matrix], int] = {Dense: 2**19, Lanes: 2**17 + 2**16}
+_HEAT_TOLERANCE = 2e-2
+_HEAT_ITERATIONS = 150
+_LEAST_FOR_A_HEAT = 20  # iterations; a shorter search gains nothing from being cut in two
+_FAIR_ITERATIONS = 30
+_LEAST_FOR_FAIRNESS = 4  # extra starts
 
 
-def best_of_starts(problem: Problem, small: Problem, settings: Settings, restarts: int | None, seed: int) -> Outcome:
-    """Search from the first start and from each restart. `small` is `within_spans(problem)`."""
-    x, multipliers = _first_start(problem, small)
-    draws = torch.arange(len(problem), device=x.device)
-    if restarts is None:
-        count, again = (0, draws) if problem.init else (AUTOMATIC_RESTARTS, draws[has_poor_optima(problem)])
-    else:
-        count, again = restarts, draws
-    if not count or not len(again):
-        return run(small, x, multipliers, settings)
+def best_of_starts(
+    kernel: Kernel, problem: Problem, small: Problem, settings: Settings, effort: Effort, seed: int
+) -> Outcome:
+    """The outcome of each draw's best start. `small` is `within_spans(problem)`."""
+    starts = _first_starts(kernel, problem, small)
+    if effort.starts == 1:
+        return kernel.search(small, starts, settings)
 
-    starts = [pack_factors(small, factors) for factors in random_starts(small[again], count, seed)]
-    owners = torch.cat([draws, again.repeat(count)])
-    multipliers = torch.cat([multipliers, _even(small)[owners[len(draws) :]]])
-    outcome = run(small[owners], torch.cat([x, *starts]), multipliers, settings)
-    rivals = torch.cat([again, torch.arange(len(draws), len(owners), device=x.device)]).view(count + 1, -1)
-    winners = rivals.gather(0, outcome.value[rivals].argmin(0, keepdim=True))
-    return outcome.take(draws.index_put((again,), winners[0]))
+    extra = extra_starts(small, effort.starts - 1, seed)
+    if effort.starts > _LEAST_FOR_FAIRNESS and small.term_count < small.topology.nodes:
+        extra = _made_fair(kernel, small, extra, settings)
+    starts = Starts._make(map(torch.cat, zip(starts, extra, strict=True)))
+    no_time = settings.iterations <= _LEAST_FOR_A_HEAT or settings.tolerance >= _HEAT_TOLERANCE
+    if no_time or effort.finalists == effort.starts:
+        return _best(kernel.search(small, starts, settings), len(small), 1)
 
-
-def run(problem: Problem, x: Tensor, multipliers: Tensor, settings: Settings) -> Outcome:
-    """Search from `x`. The value and the history come back in the units of the objective."""
-    constants, ceiling = pack_constants(problem)
-
-    def searched(stepper: Step, algebra: type[Matrix]) -> Outcome:
-        fitting = max(_LEAST_BATCH, _BATCH_BYTES[algebra] // (x[0].numel() * x.element_size()))
-        batch_size = fitting * torch.get_num_threads() if x.is_cpu else len(x)
-        return search(stepper, problem_form(problem, algebra), constants, x, multipliers, settings, batch_size)
-
-    def quickest() -> Outcome:
-        if settings.compile and worth_compiling(problem):
-            try:
-                return searched(compiled_step, Lanes)
-            except CompilerMissing as error:
-                warnings.warn(f"compile=True runs eager, which is slower: {error}", RuntimeWarning, stacklevel=1)
-        return searched(step, Dense)
-
-    if torch.is_grad_enabled():
-        outcome = searched(step, Dense)
-    else:
-        # One mode for every caller: it has the least overhead, and another would be compiled anew.
-        with torch.inference_mode():
-            outcome = quickest()
-        outcome = Outcome(*(values.clone() for values in outcome))
-    ceiling = ceiling.detach()
-    return outcome._replace(value=outcome.value.detach() * ceiling, history=outcome.history * ceiling.unsqueeze(1))
+    short = Settings(min(settings.iterations, _HEAT_ITERATIONS), _HEAT_TOLERANCE, settings.memory)
+    heat = _best(kernel.search(small, starts, short), len(small), effort.finalists)
+    onward = fresh_starts(heat.x, heat.multipliers.clamp_min(torch.finfo(heat.x.dtype).eps))
+    final = kernel.search(small, onward._replace(draws=onward.draws % len(small), spent=heat.iterations), settings)
+    return _best(final._replace(history=_continued(heat, final)), len(small), 1)
 
 
-def _first_start(problem: Problem, small: Problem) -> tuple[Tensor, Tensor]:
+def _first_starts(kernel: Kernel, problem: Problem, small: Problem) -> Starts:
+    even = small.weights.new_full((len(small), small.term_count), 1 / small.term_count)
     if problem.init is None:
-        return pack_factors(small, informed_factors(small)), _even(small)
+        return fresh_starts(kernel.start(small), even)
     factors, multipliers = from_design(problem, *problem.init)
     x = pack_factors(small, factors)
     # A design that delivers nothing is stationary, so it cannot serve as a start.
     usable = finite_draws(x, multipliers.log()) & (energy(factors.U).sum(-1) > 0)
     if usable.all():
-        return x, multipliers
-    fallback = pack_factors(small, informed_factors(small))
-    return torch.where(for_draws(usable, x), x, fallback), torch.where(usable[:, None], multipliers, _even(small))
+        return fresh_starts(x, multipliers)
+    x = x.where(for_draws(usable, x), kernel.start(small))
+    return fresh_starts(x, multipliers.where(usable.unsqueeze(1), even))
 
 
-def _even(problem: Problem) -> Tensor:
-    terms = problem.term_count
-    return problem.weights.new_full((len(problem), terms), 1 / terms)
+def _made_fair(kernel: Kernel, problem: Problem, starts: Starts, settings: Settings) -> Starts:
+    """Move half of the starts towards the least maximum. A sum readily gives up a user who would pay off later."""
+    chosen = torch.arange(len(starts.x), device=starts.x.device).view(-1, len(problem))[2::4].flatten()
+    chosen = torch.cat([chosen, chosen - len(problem)])
+    fair, terms = replace(problem, objective=as_objective("max")), problem.topology.nodes
+    some = Starts._make(values[chosen] for values in starts)
+    some = some._replace(multipliers=some.x.new_full((len(chosen), terms), 1 / terms))
+    short = Settings(min(settings.iterations, _FAIR_ITERATIONS), _HEAT_TOLERANCE, settings.memory)
+    return starts._replace(x=starts.x.index_copy(0, chosen, kernel.search(fair, some, short).x))
+
+
+def _best(outcome: Outcome, draws: int, count: int) -> Outcome:
+    """The `count` best searches of each draw. Like the searches given, they come start by start."""
+    ranks = outcome.value.view(-1, draws).argsort(dim=0, stable=True)[:count]
+    return outcome.take((ranks * draws + torch.arange(draws, device=ranks.device)).flatten())
+
+
+def _continued(heat: Outcome, final: Outcome) -> Tensor:
+    """The history of a heat, followed by that of the search which went on from it."""
+    before, after, spent = heat.history.shape[1], final.history.shape[1], heat.iterations.unsqueeze(1)
+    steps = torch.arange(before + after - 1, device=spent.device)
+    columns = torch.where(steps <= spent, steps, before + (steps - spent).clamp_max(after - 1))
+    return torch.cat([heat.history, final.history], 1).gather(1, columns).cummin(1).values

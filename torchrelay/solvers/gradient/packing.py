@@ -1,59 +1,43 @@
-"""Between a `Problem` with its `Factors` and the flat real tensors that the search works on."""
+"""Between `Factors` and the real tensor `x` that the search works on.
+
+`x` is `(n, 3 J, streams, 2 * columns)`. Each sender has three blocks, `B^H`, `U^H` and the mix `[M^H, C^H]`,
+zero-padded to the same number of columns, with real and imaginary parts in turn. A row belongs to one stream.
+"""
 
 import torch
 from torch import Tensor
 
 from torchrelay.model.problem import Problem
-from torchrelay.solvers.factors import Factors, by_sender
-from torchrelay.solvers.gradient.algebra import Matrix
-from torchrelay.solvers.gradient.factored_mse import Constants
-from torchrelay.solvers.gradient.lbfgs.state import Form
+from torchrelay.solvers.factors import Factors
 from torchrelay.utils.tensors import pad_to
 
-
-def pack_constants(problem: Problem) -> tuple[Constants, Tensor]:
-    """Return the constants, batch first, and the objective `(n,)` when nothing gets through."""
-    streams = problem.topology.precoder_mask(problem.H.device)[:, 0].to(problem.weights.dtype)
-    ceiling = problem.value(streams.sum(-1))
-    constants = Constants(
-        Hh=_real(problem.H.mH),
-        G=_real(by_sender(problem.G, problem)),
-        weights=by_sender(problem.weights, problem) / ceiling.unsqueeze(-1),
-        streams=streams.expand(len(problem), -1, -1),
-    )
-    return constants, ceiling
+BLOCKS_PER_SENDER = 3
 
 
-def factor_shape(problem: Problem) -> tuple[int, ...]:
+def factor_shape(problem: Problem) -> tuple[int, int, int, int, int]:
+    """`(J, 3, streams, columns, 2)`: the axes of one draw's `x`, taken apart."""
     topology = problem.topology
-    antennas = max(topology.tx_antennas + topology.rx_antennas)
-    return 4 if topology.two_way else 3, topology.nodes, max(topology.streams), antennas, 2
-
-
-def problem_form(problem: Problem, algebra: type[Matrix]) -> Form:
-    term_of = problem.objective.term_of(problem.topology)
-    return Form(algebra, factor_shape(problem), tuple(term_of[k] for k in problem.topology.wanted))
+    streams = max(topology.streams)
+    columns = max(*topology.tx_antennas, *topology.rx_antennas, streams * (1 + topology.two_way))
+    return topology.nodes, BLOCKS_PER_SENDER, streams, columns, 2
 
 
 def pack_factors(problem: Problem, factors: Factors) -> Tensor:
-    """Return `(n, blocks, entries)`."""
-    kinds, _, streams, antennas, _ = factor_shape(problem)
-    rows = torch.cat([pad_to(factor.mH, streams, antennas) for factor in factors[:kinds]], 1)
-    return _real(rows).flatten(2)
+    _, _, streams, columns, _ = factor_shape(problem)
+    mix = torch.cat([factors.M, factors.C], -2) if problem.topology.two_way else factors.M
+    blocks = torch.stack([pad_to(factor.mH, streams, columns) for factor in (factors.B, factors.U, mix)], 2)
+    return torch.view_as_real(blocks.resolve_conj()).flatten(-2).flatten(1, 2)
 
 
 def unpack_factors(problem: Problem, x: Tensor) -> Factors:
     real = x.reshape(len(x), *factor_shape(problem))
-    B, U, M, *C = torch.complex(real[..., 0], -real[..., 1]).mT.unbind(1)
+    B, U, mix = torch.complex(real[..., 0], -real[..., 1]).mT.unbind(2)
     streams = B.shape[-1]
-    M = M[..., :streams, :]
-    return Factors(
-        B[..., : problem.H.shape[-1], :],
-        U[..., : problem.G.shape[-2], :],
-        M,
-        C[0][..., :streams, :] if C else torch.zeros_like(M),
-    )
+    M = mix[..., :streams, :]
+    C = mix[..., streams : 2 * streams, :] if problem.topology.two_way else torch.zeros_like(M)
+    return Factors(B[..., : problem.H.shape[-1], :], U[..., : problem.G.shape[-2], :], M, C)
 
 
-def _real(x: Tensor) -> Tensor:
-    return torch.view_as_real(x.resolve_conj())
+def precoder_blocks(x: Tensor) -> Tensor:
+    """A view of the blocks `B^H` of `x`."""
+    return x[:, ::BLOCKS_PER_SENDER]

@@ -1,48 +1,48 @@
-"""`ProjectedGradient`: its options, its precision, and the way from a search's outcome to a `Result`."""
+"""`ProjectedGradient`: its options, and the way from a problem to a `Result`."""
 
 from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
+from torch import Tensor
 
 from torchrelay.model.design import ScoredDesign
 from torchrelay.model.objectives import OBJECTIVES
 from torchrelay.model.problem import Problem
 from torchrelay.model.spans import within_spans
 from torchrelay.model.status import Status
-from torchrelay.solvers.base import Result, Solver, joined
-from torchrelay.solvers.factors import to_design
+from torchrelay.solvers.base import Result, Solver, in_groups, joined
+from torchrelay.solvers.blocked import serving_the_rest
 from torchrelay.solvers.gradient.backward.implicit import implicit_design
+from torchrelay.solvers.gradient.backward.polish import STATIONARY, polished
+from torchrelay.solvers.gradient.effort import EFFORTS, Effort, effort_levels
 from torchrelay.solvers.gradient.finish import finished
-from torchrelay.solvers.gradient.lbfgs.loop import Outcome, Settings
-from torchrelay.solvers.gradient.multistart import best_of_starts, run
-from torchrelay.solvers.gradient.packing import unpack_factors
-from torchrelay.utils.checks import check_flag, check_integer, check_nonnegative
-from torchrelay.utils.tensors import energy
+from torchrelay.solvers.gradient.kernel_choice import KERNELS, chosen_kernel
+from torchrelay.solvers.gradient.lbfgs.outcome import Outcome
+from torchrelay.solvers.gradient.lbfgs.state import Settings
+from torchrelay.solvers.gradient.multistart import best_of_starts
+from torchrelay.utils.checks import check_choice, check_flag, check_integer, check_nonnegative
 
 # Single precision resolves a hop whose SNR, summed over all antennas and users, lies in this range.
 _SINGLE_RANGE = 1e-3, 1e5
-# The implicit gradient needs a stationary point: the search aims for the first tolerance and trusts the second.
-# An objective of one term has no gap between terms, which is the slower part of the residual, so its goal is lower.
-_POLISH_GOAL, _POLISH_GOAL_FOR_ONE_TERM, _STATIONARY = 1e-8, 1e-11, 1e-6
-_POLISH_ITERATIONS = 600
-_POLISH_MEMORY = 12
+# The starts of one group of draws have at most about this many channel entries, which bounds the working memory.
+_GROUP_ENTRIES = {"cpu": 2**20, "accelerator": 2**25}
 
 
 @dataclass(frozen=True)
 class ProjectedGradient(Solver):
-    """The native solver: projected quasi-Newton descent on all draws at once, each with its own steps and stop.
+    """The default solver: projected quasi-Newton descent on all draws at once, each with its own steps and stop.
 
     Args:
         max_iterations: The most iterations for one start. Each costs one value and one gradient.
         tolerance: A draw has converged once its recent progress, plus the lead of its worst user over the others,
             is below this share of the objective. 0 runs exactly `max_iterations`.
         memory: The number of curvature pairs (L-BFGS); 0 is plain projected gradient.
-        restarts: Random starts besides the first; the best result is kept. None gives 3 to the draws that tend to
-            have poor local optima, unless there is an `init`, and none to the others.
-        seed: Of the random starts.
-        compile: Fuse the iteration with `torch.compile`. That takes a C++ compiler and, once for each problem size,
-            about a minute.
+        restarts: Starts besides the first, each run to the end; the best result is kept. None races several starts
+            on the draws that tend to have poor local optima, unless there is an `init`.
+        seed: Of the extra starts.
+        compile: On a GPU, fuse the iteration's real arithmetic with `torch.compile`. It has no effect on a CPU.
+        kernel: `"native"` for the C++ kernel, which raises where it cannot serve, or `"torch"`. None takes the faster.
 
     >>> ProjectedGradient(tolerance=1e-6, restarts=5).backward_modes
     ('implicit', 'unroll')
@@ -54,9 +54,11 @@ class ProjectedGradient(Solver):
     restarts: int | None = None
     seed: int = 0
     compile: bool = False
+    kernel: str | None = None
 
     backward_modes: ClassVar[tuple[str, ...]] = ("implicit", "unroll")
     objectives = OBJECTIVES
+    revision = 2
 
     def __post_init__(self) -> None:
         check_integer("max_iterations", self.max_iterations, 0)
@@ -66,65 +68,84 @@ class ProjectedGradient(Solver):
             check_integer("restarts", self.restarts, 0)
         check_integer("seed", self.seed, 0, 2**63 - 1)
         check_flag("compile", self.compile)
+        if self.kernel is not None:
+            check_choice("kernel", self.kernel, KERNELS)
 
     def design(self, problem: Problem) -> Result:
-        settings = Settings(self.max_iterations, self.tolerance, self.memory, self.compile)
-        if problem.H.dtype == torch.complex128:
-            return self._design(problem, settings)
-        gains = torch.stack([energy(hop.detach()).sum(-1) for hop in (problem.H, problem.G)])
-        single = ((gains > _SINGLE_RANGE[0]) & (gains < _SINGLE_RANGE[1])).all(0)
-        order, results = [], []
-        if single.any():
-            result = self._design(problem if single.all() else problem[single], settings)
-            # Dependent channels can defeat single precision within its range too.
-            sound = torch.as_tensor(result.status != Status.FAILED)
-            if single.all() and sound.all():
-                return result
-            single[single.clone()] = sound
-            order, results = [single.nonzero()[:, 0]], [result.take(sound)]
-        # The others run eager, so that a change of power never costs a compilation.
-        results.append(self._design(problem[~single].in_double(), settings._replace(compile=False)))
-        return joined(results).take(torch.cat([*order, (~single).nonzero()[:, 0]]).argsort())
+        return serving_the_rest(problem, self._by_kind)
 
-    def _design(self, problem: Problem, settings: Settings) -> Result:
+    def kernel_name(self, problem: Problem) -> str:
+        return chosen_kernel(problem, self.kernel, self.compile).name
+
+    def _by_kind(self, problem: Problem) -> Result:
+        """Design the draws in groups that share an effort and a precision."""
+        automatic = self.restarts is None and problem.init is None
+        starts = 1 + (self.restarts or 0)
+        kinds = 2 * effort_levels(problem) + _needs_double(problem) if automatic else _needs_double(problem).long()
+        entries = _GROUP_ENTRIES["cpu" if problem.H.is_cpu else "accelerator"]
+
+        def design(group: Problem, kind: int) -> Result:
+            effort = EFFORTS[kind // 2] if automatic else Effort(starts, starts)
+            size = max(1, entries // (effort.starts * _entries(group)))
+            parts = [group] if len(group) <= size else [group[i : i + size] for i in range(0, len(group), size)]
+            return joined([self._with_retry(part.in_double() if kind % 2 else part, effort) for part in parts])
+
+        return in_groups(problem, kinds, design)
+
+    def _with_retry(self, problem: Problem, effort: Effort) -> Result:
+        """Dependent channels can defeat single precision within its range too. Those draws go again in double."""
+        result = self._design(problem, effort)
+        failed = torch.as_tensor(result.status == int(Status.FAILED))
+        if problem.H.dtype == torch.complex128 or not failed.any():
+            return result
+        return in_groups(
+            problem,
+            failed.long(),
+            lambda group, again: self._design(group.in_double(), effort) if again else result.take(~failed),
+        )
+
+    def _design(self, problem: Problem, effort: Effort) -> Result:
+        settings = Settings(self.max_iterations, self.tolerance, self.memory)
         unrolled = problem.needs_gradient and problem.backward == "unroll"
         implicit = problem.needs_gradient and not unrolled
+        kernel = chosen_kernel(problem, self.kernel, self.compile, effort.starts)
         with torch.set_grad_enabled(unrolled):
             small, lift = within_spans(problem)
-            outcome = best_of_starts(problem, small, settings, self.restarts, self.seed)
+            outcome = best_of_starts(kernel, problem, small, settings, effort, self.seed)
+            converged = outcome.residual < settings.goal(outcome.x.dtype)
             if implicit:
-                outcome = _polished(within_spans(problem.in_double())[0], outcome, settings)
+                outcome = polished(kernel, within_spans(problem.in_double())[0], outcome, settings)
 
         reliable = outcome.value.isfinite()
         if implicit:
             design = implicit_design(problem.in_double(), outcome)
-            reliable = reliable & (outcome.residual < _STATIONARY)
+            reliable = reliable & (outcome.residual < STATIONARY)
         else:
-            B, F = to_design(small, unpack_factors(small, outcome.x))
-            design = small.scored(B, F)._replace(F=lift(F))
+            design = kernel.design(small, outcome.x)
+            design = design._replace(F=lift(design.F))
         if unrolled:
             design = _implicit_where_stationary(problem, outcome, design)
-        return finished(problem, outcome, design, reliable, keep_stationary=implicit)
+        return finished(problem, outcome, design, converged, reliable, keep_stationary=implicit)
+
+
+def _needs_double(problem: Problem) -> Tensor:
+    """`(n,)`: the draws of a single-precision problem that are too strong or too weak for it."""
+    if problem.H.dtype == torch.complex128:
+        return torch.zeros(len(problem), dtype=torch.bool, device=problem.H.device)
+    totals = problem.gains.sum(2)
+    return (totals.clamp(*_SINGLE_RANGE) != totals).any(1)
+
+
+def _entries(problem: Problem) -> int:
+    """The channel entries of a draw, once its relay is reduced to the spans."""
+    side = problem.topology.nodes * max(problem.H.shape[-1], problem.G.shape[-2])
+    return 2 * side * min(side, problem.H.shape[-2])
 
 
 def _implicit_where_stationary(problem: Problem, outcome: Outcome, design: ScoredDesign) -> ScoredDesign:
     """At a fixed point the iterations' derivative should be the implicit one, but their curvature pairs drown it."""
-    fixed = outcome.residual < _STATIONARY
+    fixed = outcome.residual < STATIONARY
     if problem.H.dtype != torch.complex128 or not fixed.any():
         return design
     exact = implicit_design(problem[fixed], Outcome(*(x.detach() for x in outcome.take(fixed))))
     return ScoredDesign._make(x.index_put((fixed,), y) for x, y in zip(design, exact, strict=True))
-
-
-def _polished(problem: Problem, rough: Outcome, settings: Settings) -> Outcome:
-    """Go on from `rough` in double precision until the point is stationary."""
-    goal = min(settings.tolerance or 1, _POLISH_GOAL if problem.term_count > 1 else _POLISH_GOAL_FOR_ONE_TERM)
-    settings = Settings(min(settings.iterations, _POLISH_ITERATIONS), goal, _POLISH_MEMORY, settings.compile)
-    # Single precision leaves a source that is on its limit just inside it.
-    x = rough.x.to(torch.float64, copy=True)
-    B = x[:, : problem.topology.nodes]
-    lengths = B.norm(dim=2, keepdim=True)
-    B /= torch.where(lengths > 1 - 8 * torch.finfo(rough.x.dtype).eps, lengths, 1)
-    fine = run(problem, x, rough.multipliers.double().clamp_min(1e-16), settings)
-    # The history stays that of the search which the user asked for.
-    return fine._replace(iterations=rough.iterations, converged=rough.converged, history=rough.history)

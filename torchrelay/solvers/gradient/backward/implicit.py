@@ -9,10 +9,10 @@ from torchrelay.model.design import ScoredDesign
 from torchrelay.model.objectives import spread_terms, sum_by_term
 from torchrelay.model.problem import Problem
 from torchrelay.solvers.factors import to_design
-from torchrelay.solvers.gradient.algebra import Dense
 from torchrelay.solvers.gradient.backward.kkt import Optimum, stationary
-from torchrelay.solvers.gradient.lbfgs.loop import Outcome
-from torchrelay.solvers.gradient.packing import pack_constants, problem_form, unpack_factors
+from torchrelay.solvers.gradient.factored_mse import FactoredMse, constants_of
+from torchrelay.solvers.gradient.lbfgs.outcome import Outcome
+from torchrelay.solvers.gradient.packing import unpack_factors
 from torchrelay.utils.tensors import energy
 
 
@@ -30,7 +30,7 @@ def implicit_design(problem: Problem, outcome: Outcome) -> ScoredDesign:
     envelope = value - objective.terms(weights * frozen.detach(), topology)
 
     optimum = Optimum(outcome.x, outcome.multipliers, tied, outcome.scale)
-    x = stationary(problem_form(problem, Dense), pack_constants(problem)[0], optimum)
+    x = stationary(FactoredMse(problem), constants_of(problem)[0], optimum)
     design = problem.scored(*_WithoutGauge.apply(*to_design(problem, unpack_factors(problem, x))))
     return design._replace(
         mse=_Shortcut.apply(design.mse, envelope, tied, weights.detach(), objective.term_of(topology))

@@ -16,9 +16,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchrelay.model.objectives import spread_terms, sum_by_term
-from torchrelay.solvers.gradient.factored_mse import Constants, evaluate
-from torchrelay.solvers.gradient.lbfgs.state import Form
+from torchrelay.solvers.gradient.factored_mse import Constants, FactoredMse
+from torchrelay.solvers.gradient.packing import BLOCKS_PER_SENDER
 from torchrelay.utils.batches import for_draws
 
 _GOAL = 1e-4  # the relative residual at which the solve stops
@@ -36,18 +35,18 @@ class Optimum(NamedTuple):
     tied: Tensor
     """`(n, terms)`: whether a term attains the maximum."""
     scale: Tensor
-    """`(n, blocks, 1)`, the inverse curvature of each block: the preconditioner."""
+    """`(n, blocks, rows)`, the inverse curvature of each row: the preconditioner."""
 
 
-def stationary(form: Form, constants: Constants, optimum: Optimum) -> Tensor:
+def stationary(model: FactoredMse, constants: Constants, optimum: Optimum) -> Tensor:
     """Return `optimum.x` with its implicit gradient, which is NaN for a draw whose system has no solution."""
-    return _Stationary.apply(form, optimum, *constants)
+    return _Stationary.apply(model, optimum, *constants)
 
 
 class _Stationary(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, form: Form, optimum: Optimum, *constants: Tensor) -> Tensor:
-        ctx.form, ctx.optimum = form, optimum
+    def forward(ctx: Any, model: FactoredMse, optimum: Optimum, *constants: Tensor) -> Tensor:
+        ctx.model, ctx.optimum = model, optimum
         ctx.save_for_backward(*constants)
         ctx.set_materialize_grads(False)
         return optimum.x.clone()
@@ -58,29 +57,29 @@ class _Stationary(torch.autograd.Function):
         if v is None:
             return (None,) * (2 + len(Constants._fields))
         constants = Constants(*ctx.saved_tensors)
-        gradients = [torch.zeros_like(values) for values in constants[:3]]
+        gradients = [torch.zeros_like(values) for values in constants]
         draws = v.flatten(1).any(1).nonzero().flatten()
         if len(draws):
-            found = _pull_back(ctx.form, _take(constants, draws), _take(ctx.optimum, draws), v[draws])
+            found = _pull_back(ctx.model, _take(constants, draws), _take(ctx.optimum, draws), v[draws])
             for gradient, part in zip(gradients, found, strict=True):
                 gradient[draws] = part
-        return None, None, *gradients, None
+        return None, None, *gradients
 
 
-def _pull_back(form: Form, constants: Constants, optimum: Optimum, v: Tensor) -> list[Tensor]:
+def _pull_back(model: FactoredMse, constants: Constants, optimum: Optimum, v: Tensor) -> list[Tensor]:
     x, multipliers, tied, scale = optimum
-    size = v.abs().amax((1, 2), keepdim=True)
-    root = scale.sqrt()
-    _, slope = _terms(form, constants, x)
+    size = v.abs().amax((1, 2, 3), keepdim=True)
+    root = scale.sqrt().unsqueeze(-1)
+    _, slope = model.terms(constants, x)
 
     # The normals of the constraints. Each tie is taken against the term with the largest multiplier.
     terms = torch.eye(tied.shape[1], dtype=x.dtype, device=x.device)
     ties = (terms - terms[multipliers.argmax(1)].unsqueeze(1)) * tied.unsqueeze(-1)
     normals = [slope(ties[:, j]) for j in range(tied.shape[1])]
     gradient = slope(multipliers)
-    prices = -(x * gradient).sum(2, keepdim=True)
-    sources = torch.eye(form.shape[1], x.shape[1], dtype=x.dtype, device=x.device).unsqueeze(-1)
-    binding = (x.square().sum(2, keepdim=True) > 1 - 1e-9) & (prices > 0) & (sources.sum(0) > 0)
+    prices = -(x * gradient).sum((2, 3), keepdim=True)
+    sources = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)[::BLOCKS_PER_SENDER, :, None, None]
+    binding = (x.square().sum((2, 3), keepdim=True) > 1 - 1e-9) & (prices > 0) & (sources.sum(0) > 0)
     normals += [x * source * binding for source in sources]
     N = torch.stack([(root * normal).flatten(1) for normal in normals], 1)
     lengths = N.norm(dim=2, keepdim=True).clamp_min(1e-100)
@@ -92,7 +91,7 @@ def _pull_back(form: Form, constants: Constants, optimum: Optimum, v: Tensor) ->
         """The Hessian of the Lagrangian for some draws, in preconditioned coordinates."""
         at, r, bend = x[draws].clone().requires_grad_(), root[draws], (prices * binding)[draws]
         with torch.enable_grad():
-            gradient = _terms(form, _take(constants, draws), at)[1](multipliers[draws])
+            gradient = model.terms(_take(constants, draws), at)[1](multipliers[draws])
 
         def product(u: Tensor) -> Tensor:
             z = r * u.view_as(at)
@@ -112,24 +111,15 @@ def _pull_back(form: Form, constants: Constants, optimum: Optimum, v: Tensor) ->
     along = (coefficients @ (right - hessian(slice(None))(u)).unsqueeze(-1)) / lengths
     a = (along[:, : tied.shape[1]] * ties).sum(1)
 
-    inputs = [values.detach().requires_grad_() for values in constants[:3]]
+    inputs = [values.detach().requires_grad_() for values in constants]
     with torch.enable_grad():
-        values, slope = _terms(form, Constants._make([*inputs, constants.streams]), x)
+        values, slope = model.terms(Constants(*inputs), x)
         total = (root * u.view_as(x) * slope(multipliers)).sum() + (a * values).sum()
     # Along the directions that the loss feels, the point may lie this far from the optimum.
     unsolved = tangent((root * gradient).flatten(1), N, coefficients).norm(dim=1)
     drift = unsolved * (root * u.view_as(x)).flatten(1).norm(dim=1) / right.norm(dim=1)
     factor = torch.where((residual <= _ENOUGH) & (drift <= _MOST_DRIFT), -size.flatten(), torch.nan)
     return [gradient * for_draws(factor, gradient) for gradient in torch.autograd.grad(total, inputs)]
-
-
-def _terms(form: Form, constants: Constants, x: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-    """The terms `(n, terms)` of the objective, and the map from their weights to the gradient."""
-    mse, gradient = evaluate(form.algebra, Constants(*[y.unsqueeze(-1) for y in constants]), x.view(-1, *form.shape, 1))
-    terms = sum_by_term(constants.weights * mse.squeeze(-1), form.term_of)
-    return terms, lambda shares: gradient(
-        (spread_terms(shares, form.term_of) * constants.weights).unsqueeze(-1)
-    ).view_as(x)
 
 
 def _conjugate_residuals(

@@ -1,93 +1,110 @@
-"""What the search carries from one iteration to the next."""
+"""What a search is given, and what it carries from one iteration to the next."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrelay.solvers.gradient.algebra import Matrix
+from torchrelay.solvers.gradient.lbfgs.tuning import TUNING
 
-FIRST_SHARPNESS = 2.5
-MULTIPLIER_PERIOD = 6
+
+class Settings(NamedTuple):
+    iterations: int
+    tolerance: float
+    memory: int
+
+    def goal(self, dtype: torch.dtype) -> float:
+        """The residual below which a search stops: no finer than rounding allows, and negative for never."""
+        return max(self.tolerance, 16 * torch.finfo(dtype).eps) if self.tolerance else -1.0
+
+    def first_progress(self) -> float:
+        return TUNING.first_progress * max(self.tolerance, 1e-6)
+
+
+class Starts(NamedTuple):
+    """Where each search begins. Several searches may share a draw."""
+
+    draws: Tensor
+    """`(searches,)`, the draw of the problem that each belongs to."""
+    x: Tensor
+    """`(searches, blocks, rows, entries)`."""
+    multipliers: Tensor
+    """`(searches, terms)`, positive and summing to 1."""
+    stride: Tensor
+    """`(searches,)`, the longest first step; see `Tuning.stride`."""
+    spent: Tensor
+    """`(searches,)`, the iterations that led to `x`. They count towards the limit."""
+
+
+def fresh_starts(x: Tensor, multipliers: Tensor) -> Starts:
+    """One search for each draw."""
+    draws = torch.arange(len(x), device=x.device)
+    return Starts(draws, x, multipliers, x.new_full((len(x),), TUNING.stride), torch.zeros_like(draws))
+
+
+class Blocks(NamedTuple):
+    """How the search treats each block of `x`; both are `(blocks,)`."""
+
+    limit: Tensor
+    """The length from which a block counts as on its power limit of 1, or infinity if it has none."""
+    weight: Tensor
+    """Its length times this is the root of its size; see `Tuning.mix_size`."""
 
 
 class State(NamedTuple):
-    """Real tensors `(tiles, ..., lanes)`. A block is one factor of one user; flags are 0 or 1."""
+    """Real tensors, batch first. Those without a stated shape are `(n, 1)`."""
 
-    x: Tensor
-    """`(tiles, blocks, entries, lanes)`, the last accepted point. The first J blocks are the precoders."""
-    gradient: Tensor
-    """Of the merit, without what points out of a limit that binds."""
-    merit: Tensor
+    point: Tensor
+    """`(n, 2, blocks, rows, entries)`: the last accepted `x`, and the merit's gradient there, less what points out
+    of a limit that binds."""
     pressed: Tensor
-    """For each block: whether it is a precoder that presses against its power limit."""
+    """`(n, blocks)`: whether a block presses against its limit."""
+    merit: Tensor
+    value: Tensor
+    gap: Tensor
+    """How far the worst term's level lies above the terms' weighted mean. It is NaN until a point is accepted."""
+    shares: Tensor
+    """`(n, terms)`: the terms' weights in the gradient, which tend to the multipliers of the maximum."""
     log_multipliers: Tensor
+    """`(n, terms)`."""
     sharpness: Tensor
-    age: Tensor
-    """Iterations since the multipliers moved."""
     length: Tensor
     """The share of the quasi-Newton step to try next."""
+    stride: Tensor
+    pairs: Tensor
+    """`(n, memory, 2, all entries)`: recent steps `s` and changes `y` of the gradient, newest first, scaled so that
+    `s.y = 1`. A pair that shows no curvature is zero."""
+    spread: Tensor
+    """`(n, 2, blocks, rows)`: each row's energy in the recent `s` and `y`, the older ones discounted."""
     scale: Tensor
-    """For each block: the inverse curvature, estimated from `moved` and `turned`."""
-    moved: Tensor
-    turned: Tensor
+    """`(n, blocks, rows)`: each row's inverse curvature."""
     progress: Tensor
-    """The recent falls of the merit, achieved or promised, the older ones discounted."""
-    gap: Tensor
-    """How far the worst user's level lies above the users' weighted mean."""
-    best_x: Tensor
-    best: Tensor
-    residual: Tensor
-    """The least estimate so far of what is left to gain, which the stopping test compares with the tolerance."""
-    shares: Tensor
-    """The users' weights in the gradient, which tend to the multipliers of the maximum."""
-    iterations: Tensor
-    running: Tensor
+    """The recent falls of the merit that the steps promised, the older ones discounted."""
 
 
-class Pair(NamedTuple):
-    """A step `s`, the change `y` of the gradient, and `1 / s.y`, or zero where the pair is to be ignored."""
+def initial_state(blocks: Blocks, starts: Starts, settings: Settings) -> State:
+    """A state whose first `step` has length zero and evaluates `starts.x`."""
+    x = starts.x
 
-    s: Tensor
-    y: Tensor
-    weight: Tensor
+    def each(value: float) -> Tensor:
+        return x.new_full((len(x), 1), value)
 
-
-class Form(NamedTuple):
-    """What is the same for all draws."""
-
-    algebra: type[Matrix]
-    shape: tuple[int, ...]
-    """`(kinds, J, streams, antennas, 2)`: how `evaluate` reads `x`."""
-    term_of: tuple[int, ...]
-    """For each sender, the term of the objective that its receiver's error adds to."""
-
-
-def initial_state(x: Tensor, multipliers: Tensor) -> State:
-    """A state whose first `step` has length zero and evaluates `x`."""
-
-    def each(value: float, blocks: int = 1) -> Tensor:
-        return x.new_full((len(x), blocks, 1, x.shape[-1]), value)
-
-    blocks = x.shape[1]
+    senders = blocks.limit.isfinite().sum()
+    size = x.square().sum((2, 3)) * blocks.weight.square() + torch.finfo(x.dtype).tiny ** 0.25
+    scale = (TUNING.first_scale * size * senders).unsqueeze(-1).expand(x.shape[:3])
     return State(
-        x=x,
-        gradient=torch.zeros_like(x),
+        point=torch.stack([x, torch.zeros_like(x)], 1),
+        pressed=torch.zeros_like(size, dtype=torch.bool),
         merit=each(torch.inf),
-        pressed=each(0, blocks),
-        log_multipliers=multipliers.log().unsqueeze(2),
-        sharpness=each(FIRST_SHARPNESS),
-        age=each(MULTIPLIER_PERIOD // 2 - 1),
+        value=each(torch.inf),
+        gap=each(torch.nan),
+        shares=starts.multipliers,
+        log_multipliers=starts.multipliers.log(),
+        sharpness=each(TUNING.first_sharpness),
         length=each(1),
-        scale=each(blocks / 3, blocks),
-        moved=each(0, blocks),
-        turned=each(0, blocks),
-        progress=each(0),
-        gap=each(1),
-        best_x=x.clone(),
-        best=each(torch.inf),
-        residual=each(torch.inf),
-        shares=multipliers.unsqueeze(2).clone(),
-        iterations=each(-1),
-        running=each(1),
+        stride=starts.stride.unsqueeze(1),
+        pairs=x.new_zeros(len(x), settings.memory, 2, x[0].numel()),
+        spread=TUNING.scale_prior * torch.stack([scale, 1 / scale], 1),
+        scale=scale.contiguous(),
+        progress=each(settings.first_progress()),
     )

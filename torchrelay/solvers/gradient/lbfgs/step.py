@@ -1,157 +1,153 @@
 """One iteration of the search, for every draw at once and without a branch on any of them.
 
-The merit function is `logsumexp(log(multiplier_j) + sharpness * level_j) / sharpness`, where `level_j` rises with
-user j's weighted MSE. Moving the multipliers towards the softmax weights every few iterations (the exponential
-method of multipliers) makes its minimum that of the true maximum.
+The merit function is `logsumexp(log(multiplier_j) + sharpness * level_j) / sharpness`. The level is the logit of term
+j of the objective, so that differences count in proportion both when the MSE is near zero and when it is near its
+ceiling. Moving the multipliers towards the softmax weights with every accepted step (the exponential method of
+multipliers) makes the merit's minimum that of the true maximum.
+
+An iteration has three stages of real arithmetic, with the objective and its gradient between them.
 """
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import solve_triangular, vector_norm
 
-from torchrelay.model.objectives import spread_terms, sum_by_term
-from torchrelay.solvers.gradient.factored_mse import Constants, evaluate
-from torchrelay.solvers.gradient.lbfgs.state import FIRST_SHARPNESS, MULTIPLIER_PERIOD, Form, Pair, State
+from torchrelay.solvers.gradient.lbfgs.state import Blocks, State
+from torchrelay.solvers.gradient.lbfgs.tuning import TUNING
 
-_MOST_SHARPNESS = 50.0
-_SHARPEN = 1.5
-_DAMPING = 0.8  # the full update overshoots, as the search has not yet settled
-_MULTIPLIER_DROP = 3.0  # the most that a log multiplier falls in one update
-_LONGEST_STEP = 0.35  # a precoder at full power has length 1
-_SCALE_MEMORY = 0.5
-_PROGRESS_MEMORY = 0.7
-_QUICK_SEARCH = 50
-_SLACK = 0.03  # a rise of this share of the tolerance is accepted, or rounding could stall the search
-_HEADROOM = 1.001  # keeps the level of a user who receives nothing finite
+Terms = Callable[[Tensor], tuple[Tensor, Callable[[Tensor], Tensor]]]
+"""From `x` to the terms `(n, terms)` of the objective, between 0 and 1, and the map from weights to their gradient."""
 
 
-def levels(form: Form, constants: Constants, x: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
-    """Return the terms of the objective `(tiles, terms, 1, lanes)`, their levels, and the levels' gradient map.
-
-    The level is the logit of a term, so that differences count in proportion both when the MSE is near zero and
-    when it is near its ceiling.
-    """
-    mse, gradient = evaluate(form.algebra, constants, x.view(-1, *form.shape, x.shape[-1]))
-    terms = sum_by_term(constants.weights * mse, form.term_of).unsqueeze(2)
-    low, high = terms + torch.finfo(x.dtype).tiny ** 0.5, _HEADROOM - terms
-
-    def slope(shares: Tensor) -> Tensor:
-        return gradient(
-            spread_terms((shares * _HEADROOM / (low * high)).squeeze(2), form.term_of) * constants.weights
-        ).view_as(x)
-
-    return terms, (low / high).log(), slope
+class Trial(NamedTuple):
+    x: Tensor
+    on_limit: Tensor
+    promised: Tensor
 
 
-def step(form: Form, constants: Constants, tolerance: Tensor, state: State, pairs: list[Pair]) -> tuple[State, Pair]:
-    """Try one point in each draw, and return the new state and curvature pair."""
-    eps = torch.finfo(state.x.dtype).eps
-    is_source = (torch.arange(state.x.shape[1], device=state.x.device) < form.shape[1]).view(-1, 1, 1)
+def propose(blocks: Blocks, state: State) -> Trial:
+    """Step along the quasi-Newton direction. A block that presses against its limit moves along it; any other is
+    projected if it leaves."""
+    x, gradient = state.point.unbind(1)
+    direction = _direction(gradient, state.scale, state.pairs)
+    sizes = _lengths(x).clamp_min(torch.finfo(x.dtype).tiny ** 0.25) * blocks.weight
+    reach = vector_norm(_lengths(direction) / sizes, dim=1, keepdim=True)
+    length = state.length * state.stride / reach.maximum(state.stride)
+    x = x.addcmul(length[..., None, None], direction, value=-1)
+    lengths = _lengths(x)
+    on_limit = state.pressed | (lengths > blocks.limit)
+    return Trial(x / lengths.where(on_limit, 1)[..., None, None], on_limit, _dot(direction, gradient))
 
-    # The trial point. A precoder that presses against its limit moves along it; any other is projected if it leaves.
-    direction = _direction(state.gradient, state.scale, pairs)
-    promised = dot(direction, state.gradient)
-    length = state.length * _LONGEST_STEP * dot(direction, direction).clamp_min(_LONGEST_STEP**2).rsqrt()
-    x = state.x - length * direction
-    power = _block_dot(x, x)
-    on_limit = is_source & ((state.pressed > 0) | (power > 1 - 8 * eps))
-    x = x * torch.where(on_limit, power, 1).rsqrt()
 
-    terms, level, slope = levels(form, constants, x)
+def weigh(state: State, terms: Tensor, slack: Tensor) -> tuple[State, Tensor, Tensor]:
+    """Judge the trial point by its `terms`. Return the state with new multipliers where the point is accepted, that
+    verdict, and the weights of the terms in the merit's gradient."""
+    eps = torch.finfo(terms.dtype).eps
+    low, high = terms + torch.finfo(terms.dtype).tiny ** 0.5, TUNING.headroom - terms
+    level = (low / high).log()
     top = level.amax(1, keepdim=True)
-    tilt = state.sharpness * (level - top)
-    merit = top + _log_sum_exp(state.log_multipliers + tilt) / state.sharpness
-    accepted = merit <= state.merit + 4 * eps * (1 + top.abs()) + _SLACK * tolerance.clamp_min(0)
+    below = level - top
 
-    # New multipliers change the merit function, so the pair that spans the change is ignored.
-    renew = accepted & (state.age >= MULTIPLIER_PERIOD - 1) & any(form.term_of)
-    renewed = state.log_multipliers + (_DAMPING * tilt).clamp_min(-_MULTIPLIER_DROP)
-    renewed = (renewed - _log_sum_exp(renewed)).clamp_min(math.log(eps))
-    log_multipliers = torch.where(renew, renewed, state.log_multipliers)
+    def merit_with(log_multipliers: Tensor, sharpness: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        # The largest exponent lies between log(eps) and 0, so no shift is needed.
+        parts = log_multipliers.addcmul(sharpness, below).exp()
+        total = parts.sum(1, keepdim=True)
+        return top.addcdiv(total.log(), sharpness), parts, total
+
+    merit, _, _ = merit_with(state.log_multipliers, state.sharpness)
+    accepted = merit <= (state.merit + slack).add(top.abs(), alpha=4 * eps)
+
+    change = (state.sharpness * below).clamp_min(-TUNING.multiplier_drop / TUNING.multiplier_rate)
+    renewed = state.log_multipliers.add(change, alpha=TUNING.multiplier_rate).log_softmax(1).clamp_min(math.log(eps))
+    log_multipliers = renewed.where(accepted, state.log_multipliers)
     # Where the search has caught up with the multipliers and the users still differ, make the merit sharper.
-    lagging = renew & (FIRST_SHARPNESS * state.sharpness * state.gap.square() > state.progress)
-    sharpness = torch.where(lagging, (_SHARPEN * state.sharpness).clamp_max(_MOST_SHARPNESS), state.sharpness)
-    tilted = log_multipliers + sharpness * (level - top)
-    total = _log_sum_exp(tilted)
-    shares = (tilted - total).exp()
+    lagging = state.progress.addcmul(state.sharpness * state.gap, state.gap, value=-TUNING.lag) < 0
+    sharpness = state.sharpness.addcmul(accepted & lagging, state.sharpness, value=TUNING.sharpen - 1)
+    sharpness = sharpness.clamp_max(TUNING.most_sharpness)
+    merit, parts, total = merit_with(log_multipliers, sharpness)
+    shares = parts / total
 
-    gradient = slope(shares)
-    outward = _block_dot(x, gradient)
-    pressed = on_limit & (outward < 0)
-    gradient = gradient - torch.where(pressed, outward, 0) * x
-    finite = dot(gradient, gradient) < torch.inf
-    accepted, renew = accepted & finite, renew & finite
-
-    # Each block's inverse curvature is the ratio of its recent steps to its gradient's changes, up to a common factor.
-    s, y = x - state.x, torch.where(finite & ~renew, gradient - state.gradient, 0)
-    s_blocks, y_blocks, sy = _block_dot(s, s), _block_dot(y, y), dot(s, y)
-    ss, yy = s_blocks.sum(1, keepdim=True), y_blocks.sum(1, keepdim=True)
-    curved = (ss > (4 * eps) ** 2) & (sy > eps**2) & (sy * sy > 1e-10 * ss * yy)
-    safe_ss, safe_sy = torch.where(curved, ss, 1), torch.where(curved, sy, 1)
-    moved = torch.where(curved, _SCALE_MEMORY * state.moved + s_blocks / safe_ss, state.moved)
-    turned = torch.where(curved, _SCALE_MEMORY * state.turned + y_blocks / safe_ss, state.turned)
-    floor = 1e-10
-    scale = ((moved + floor) / (turned + floor * (floor + turned.sum(1, keepdim=True)))).sqrt()
-    scale = scale * safe_sy / torch.where(curved, (scale * y_blocks).sum(1, keepdim=True), 1)
-
-    value = terms.amax(1, keepdim=True)
-    running = state.running > 0
-    better = running & (value < state.best) & (merit < torch.inf)
-    best = torch.where(better, value, state.best)
-    gained = torch.where(accepted & (state.iterations >= 0), state.merit - merit, 0)
-    progress = _PROGRESS_MEMORY * state.progress + torch.maximum(promised, gained)
-    gap = torch.where(accepted, (shares * (top - level)).sum(1, keepdim=True), state.gap)
-    # A search that has been slow so far has more left to gain at the same rate of progress.
-    remaining = progress * (state.iterations / _QUICK_SEARCH).clamp_min(1) + gap
-    closer = running & (remaining < state.residual) & (state.iterations >= MULTIPLIER_PERIOD)
-    residual = torch.where(closer, remaining, state.residual)
-
-    new = State(
-        x=torch.where(accepted, x, state.x),
-        gradient=torch.where(accepted, gradient, state.gradient),
-        merit=torch.where(accepted, top + total / sharpness, state.merit),
-        pressed=torch.where(accepted, pressed.to(x.dtype), state.pressed),
-        log_multipliers=torch.where(renew, log_multipliers, state.log_multipliers),
-        sharpness=torch.where(renew, sharpness, state.sharpness),
-        age=torch.where(renew, 0, state.age + 1),
-        length=torch.where(accepted, (2 * state.length).clamp_max(1), state.length / 2),
-        scale=torch.where(running & curved, scale, state.scale),
-        moved=moved,
-        turned=turned,
-        progress=progress,
-        gap=gap,
-        best_x=torch.where(better, x, state.best_x),
-        best=best,
-        residual=residual,
-        shares=torch.where(closer & accepted, shares, state.shares),
-        iterations=state.iterations + state.running,
-        running=(running & ~(residual < tolerance) & (best < torch.inf)).to(x.dtype),
+    state = state._replace(
+        merit=merit.where(accepted, state.merit),
+        value=terms.amax(1, keepdim=True).where(accepted, state.value),
+        gap=_dot(shares, below, -1).where(accepted, state.gap),
+        shares=shares.where(accepted, state.shares),
+        log_multipliers=log_multipliers,
+        sharpness=sharpness,
     )
-    return new, Pair(s, y, curved / safe_sy)
+    return state, accepted, shares * TUNING.headroom / (low * high)
 
 
-def dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum((1, 2), keepdim=True)
+def learn(state: State, trial: Trial, accepted: Tensor, gradient: Tensor) -> State:
+    """Move to the trial point where it is accepted, and take in the curvature that it shows in any case."""
+    limits = torch.finfo(gradient.dtype)
+    outward = (trial.x * gradient).sum((2, 3))
+    pressed = trial.on_limit & (outward < 0)
+    point = torch.stack([trial.x, gradient.addcmul((pressed * outward)[..., None, None], trial.x, value=-1)], 1)
+
+    pair = point - state.point
+    sy = _dot(pair[:, 0], pair[:, 1])
+    curved = sy.minimum(trial.promised) > limits.eps**2
+    pair = pair.where(curved[..., None, None, None], 0) * sy.where(curved, 1).rsqrt()[..., None, None, None]
+
+    # A row's inverse curvature is the ratio of its recent steps to its gradient's changes, up to a common factor.
+    # Rows differ by as much as the users' gains do, and a stream that fades would otherwise stall the rest.
+    energies = pair.square().sum(4)
+    spread = energies.add(state.spread, alpha=TUNING.scale_memory).clamp_min(limits.tiny**0.5)
+    ratio = (spread[:, 0] / spread[:, 1]).sqrt()
+    scale = ratio / _dot(ratio, energies[:, 1], 1 / TUNING.boldness).where(curved, 1).unsqueeze(-1)
+
+    memory = state.pairs.shape[1]
+    return state._replace(
+        point=point.where(accepted[..., None, None, None], state.point),
+        pressed=pressed.where(accepted, state.pressed),
+        length=(state.length / 2).masked_fill(accepted, 1),
+        stride=(state.stride + TUNING.stride_growth).clamp_max(TUNING.stride),
+        pairs=torch.cat([pair.flatten(2).unsqueeze(1), state.pairs[:, :-1]], 1) if memory else state.pairs,
+        spread=spread,
+        scale=scale.where(curved.unsqueeze(-1), state.scale),
+        progress=trial.promised.add(state.progress, alpha=TUNING.progress_memory),
+    )
 
 
-def _block_dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(2, keepdim=True)
+class Stepper(NamedTuple):
+    """The three stages, as written here or compiled."""
+
+    propose: Callable[[Blocks, State], Trial] = propose
+    weigh: Callable[[State, Tensor, Tensor], tuple[State, Tensor, Tensor]] = weigh
+    learn: Callable[[State, Trial, Tensor, Tensor], State] = learn
+
+    def __call__(self, terms_at: Terms, blocks: Blocks, slack: Tensor, state: State) -> State:
+        """Try one point in each draw. The merit may rise by `slack`."""
+        trial = self.propose(blocks, state)
+        terms, gradient = terms_at(trial.x)
+        state, accepted, weights = self.weigh(state, terms, slack)
+        return self.learn(state, trial, accepted, gradient(weights))
 
 
-def _log_sum_exp(a: Tensor) -> Tensor:
-    """For entries of which the largest lies between `log(eps)` and 0, so that no shift is needed."""
-    return a.exp().sum(1, keepdim=True).log()
+def _direction(gradient: Tensor, scale: Tensor, pairs: Tensor) -> Tensor:
+    """The two-loop recursion of L-BFGS, with each loop written as one triangular system."""
+    if not pairs.shape[1]:
+        return scale.unsqueeze(-1) * gradient
+    (S, Y), q = pairs.unbind(2), gradient.flatten(1).unsqueeze(1)
+    overlaps = Y.bmm(S.mT)
+    first = solve_triangular(overlaps, q.bmm(S.mT), upper=True, left=False, unitriangular=True)
+    q = (scale.unsqueeze(-1) * q.baddbmm(first, Y, alpha=-1).view_as(gradient)).view_as(q)
+    second = solve_triangular(
+        overlaps.mT, first.baddbmm(q, Y.mT, alpha=-1), upper=False, left=False, unitriangular=True
+    )
+    return q.baddbmm(second, S).view_as(gradient)
 
 
-def _direction(gradient: Tensor, scale: Tensor, pairs: list[Pair]) -> Tensor:
-    """The two-loop recursion of L-BFGS; `pairs` is newest first."""
-    q, amounts = gradient, []
-    for s, y, weight in pairs:
-        amounts.append(weight * dot(s, q))
-        q = torch.addcmul(q, amounts[-1], y, value=-1)
-    q = scale * q
-    for (s, y, weight), amount in zip(pairs[::-1], amounts[::-1], strict=True):
-        q = torch.addcmul(q, amount - weight * dot(y, q), s)
-    return q
+def _lengths(x: Tensor) -> Tensor:
+    return vector_norm(x.flatten(2), dim=2)
+
+
+def _dot(a: Tensor, b: Tensor, factor: float = 1) -> Tensor:
+    """`(n, 1)`: `factor` times the inner product of each draw's entries."""
+    row, column = a.flatten(1).unsqueeze(1), b.flatten(1).unsqueeze(2)
+    return row[..., :1].baddbmm(row, column, beta=0, alpha=factor).squeeze(2)

@@ -1,0 +1,67 @@
+"""The binding refuses whatever would take the kernel outside its arrays."""
+
+from dataclasses import replace
+
+import pytest
+
+from tests.solvers.gradient.networks import network, unit_problem
+from torchrelay.solvers.gradient.extra_starts import extra_starts
+from torchrelay.solvers.gradient.lbfgs.state import Settings
+from torchrelay.solvers.gradient.native.kernel import NativeKernel
+
+PROBLEM = unit_problem(network("uneven"))
+STARTS, SETTINGS, KERNEL = extra_starts(PROBLEM, 2, 0), Settings(2, 0, 2), NativeKernel()
+CALLS = {
+    "start": KERNEL.start,
+    "search": lambda problem: KERNEL.search(problem, STARTS, SETTINGS),
+    "design": lambda problem: KERNEL.design(problem, STARTS.x[:3]),
+}
+
+
+def misshapen(x):
+    """`x` with each axis in turn one shorter, and with an axis more."""
+    return [*(x.narrow(axis, 0, x.shape[axis] - 1) for axis in range(x.ndim)), x.unsqueeze(-1)]
+
+
+@pytest.mark.parametrize(
+    ("call", "name"),
+    [(call, name) for call in CALLS for name in ("H", "G", "weights") if call + name != "designweights"],
+)
+def test_every_axis_of_a_problem_is_checked(call, name):
+    assert CALLS[call](PROBLEM) is not None
+    for values in misshapen(getattr(PROBLEM, name)):
+        with pytest.raises(ValueError, match="must"):
+            CALLS[call](replace(PROBLEM, **{name: values}))
+
+
+@pytest.mark.parametrize("name", STARTS._fields)
+def test_every_axis_of_the_starts_is_checked(name):
+    for values in misshapen(getattr(STARTS, name)):
+        with pytest.raises(ValueError, match="must have shape"):
+            KERNEL.search(PROBLEM, STARTS._replace(**{name: values}), SETTINGS)
+
+
+@pytest.mark.parametrize(("name", "shift"), [("draws", 1), ("draws", -1), ("spent", -1), ("spent", 3)])
+def test_indices_and_counts_are_checked(name, shift):
+    with pytest.raises(ValueError, match=f"{name} must"):
+        KERNEL.search(PROBLEM, STARTS._replace(**{name: getattr(STARTS, name) + shift}), SETTINGS)
+
+
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        {"streams": (1, 2)},
+        {"streams": (0, 2, 2)},
+        {"streams": (2, 2, 2)},
+        {"tx_antennas": (1, 4, 2)},
+        {"two_way": True},
+    ],
+)
+def test_the_sizes_are_checked(sizes):
+    with pytest.raises(ValueError, match="must"):
+        KERNEL.design(replace(PROBLEM, topology=replace(PROBLEM.topology, **sizes)), STARTS.x[:3])
+
+
+def test_precisions_do_not_mix():
+    with pytest.raises(TypeError, match="incompatible"):
+        KERNEL.design(PROBLEM, STARTS.x[:3].float())

@@ -1,0 +1,48 @@
+"""The kernel within a process: other Python threads, signals and forked workers."""
+
+import multiprocessing
+import signal
+import threading
+
+import pytest
+import torch
+
+import torchrelay as tr
+from tests.solvers.gradient.networks import network
+from torchrelay.solvers.gradient.native.kernel import NativeKernel
+
+NATIVE = tr.ProjectedGradient(kernel="native")
+
+
+@pytest.fixture(autouse=True)
+def two_threads(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+
+
+def test_another_thread_runs_during_a_search_and_its_ctrl_c_ends_it(monkeypatch):
+    """The search would never end by itself, and the timer could not fire while the kernel held the GIL."""
+    search, timer = NativeKernel.search, threading.Timer(0.2, signal.raise_signal, [signal.SIGINT])
+    monkeypatch.setattr(NativeKernel, "search", lambda *given: timer.start() or search(*given))
+    endless = tr.ProjectedGradient(max_iterations=10**15, tolerance=0, restarts=0, kernel="native")
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            tr.solve(network("one_way", 64), endless)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+def errors():
+    return tr.solve(network("one_way", 64), NATIVE).mse.tolist()
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_worker_solves_after_its_parent_has():
+    expected = errors()
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(errors).get(120) == expected
+
+
+def test_the_callers_subnormal_numbers_are_left_alone():
+    errors()
+    assert float("1e-320") * 2 > 0

@@ -1,0 +1,99 @@
+"""Every build of the C++ kernel that runs here, against the torch code that defines it."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.solvers.gradient.networks import KINDS, network, unit_problem
+from torchrelay.solvers.gradient.extra_starts import extra_starts
+from torchrelay.solvers.gradient.kernel import Kernel
+from torchrelay.solvers.gradient.lbfgs.state import Settings
+from torchrelay.solvers.gradient.native.kernel import NativeKernel
+from torchrelay.solvers.gradient.native.variants import variants
+
+# More draws than any build has lanes, and not a multiple of them, so lanes are refilled and some end idle.
+DRAWS = 19
+every_kind = pytest.mark.parametrize("kind", KINDS)
+both_precisions = pytest.mark.parametrize(("dtype", "error"), [(torch.complex128, 1e-8), (torch.complex64, 2e-3)])
+
+
+@pytest.fixture(autouse=True)
+def without_gradients():
+    with torch.no_grad():
+        yield
+
+
+def builds():
+    assert "baseline" in variants(), "the native kernel was not built"
+    return [NativeKernel(variant=variant) for variant in variants()]
+
+
+def problem_of(kind, dtype=torch.complex128, objective="max"):
+    net = network(kind, DRAWS, dtype=dtype)
+    weights = torch.linspace(1, 1.4, net.source_power.shape[-1], dtype=dtype.to_real())
+    return unit_problem(net, objective, weights)
+
+
+def assert_near(found, expected, error):
+    """Within `error` of each draw's largest entry."""
+    size = expected.abs().reshape(len(expected), -1).amax(1).view(-1, *[1] * (expected.ndim - 1))
+    assert_close(found.to(expected.dtype) / size, expected / size, rtol=0, atol=error)
+
+
+@every_kind
+@both_precisions
+def test_start_and_design(kind, dtype, error):
+    problem = problem_of(kind, dtype)
+    problem.weights[0, 0] = 0
+    x = extra_starts(problem, 1, 0).x
+    for native in builds():
+        assert_near(native.start(problem), Kernel().start(problem), error)
+        for found, expected in zip(native.design(problem, x), Kernel().design(problem, x), strict=True):
+            assert_near(found, expected, error)
+
+
+@every_kind
+@pytest.mark.parametrize(("objective", "memory"), [("max", 4), ("sum", 3), ("max", 0), ("sum", 1)])
+def test_each_iteration_from_the_same_state(kind, objective, memory):
+    problem = problem_of(kind, objective=objective)
+    starts = extra_starts(problem, 2, 0)
+    for iterations in (0, 1, 2, 3, 5, 8):
+        expected = Kernel().search(problem, starts, Settings(iterations, 0, memory))
+        used = (starts.x != 0).any(-1)
+        for native in builds():
+            found = native.search(problem, starts, Settings(iterations, 0, memory))
+            assert torch.equal(found.iterations, expected.iterations)
+            assert_near(found.scale * used, expected.scale * used, 1e-7)
+            for name in ("x", "value", "residual", "multipliers", "history"):
+                assert_near(getattr(found, name), getattr(expected, name), 1e-7)
+
+
+@every_kind
+@both_precisions
+def test_the_first_step_in_each_precision_and_the_end_by_its_objective(kind, dtype, error):
+    problem = problem_of(kind, dtype)
+    starts, settings = extra_starts(problem, 1, 0), Settings(500, 2e-3, 4)
+    expected = Kernel().search(problem, starts, settings)
+    for native in builds():
+        found = native.search(problem, starts, settings)
+        assert_near(found.history[:, :2], expected.history[:, :2], error)
+        assert (found.value / expected.value - 1).abs().median() < settings.tolerance
+        assert (found.residual < settings.tolerance).all()
+        assert_close(found.iterations.double().median(), expected.iterations.double().median(), rtol=0.2, atol=0)
+
+
+@pytest.mark.parametrize("kind", ["uneven", "two_way_uneven"])
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+def test_a_search_does_not_depend_on_its_lane_its_neighbours_or_the_threads(kind, dtype, monkeypatch):
+    problem = problem_of(kind, dtype)
+    starts, settings = extra_starts(problem, 4, 0), Settings(60, 2e-3, 4)
+    starts.x[5] = torch.nan
+    order = torch.randperm(len(starts.x), generator=torch.Generator().manual_seed(0))
+    for native in builds():
+        whole = native.search(problem, starts, settings)
+        assert whole.residual.isnan().nonzero().tolist() == [[5]]
+        for threads, part in ((1, order), (3, order), (2, order[:1])):
+            monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
+            found = native.search(problem, starts._make(values[part] for values in starts), settings)
+            for name in ("x", "value", "iterations"):
+                assert_close(getattr(found, name), getattr(whole, name)[part], rtol=0, atol=0, equal_nan=True)

@@ -1,0 +1,53 @@
+"""Calling the C++ kernel with plain arrays."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrelay.model.design import ScoredDesign
+from torchrelay.model.problem import Problem
+from torchrelay.solvers.gradient.factored_mse import sender_terms
+from torchrelay.solvers.gradient.kernel import Kernel
+from torchrelay.solvers.gradient.lbfgs.outcome import Outcome
+from torchrelay.solvers.gradient.lbfgs.state import Settings, Starts
+from torchrelay.solvers.gradient.lbfgs.tuning import TUNING
+from torchrelay.solvers.gradient.native.variants import build
+from torchrelay.solvers.starts import needs_alignment
+
+
+@dataclass(frozen=True)
+class NativeKernel(Kernel):
+    variant: str = "baseline"
+
+    @property
+    def name(self) -> str:
+        return f"native ({self.variant})"
+
+    def start(self, problem: Problem) -> Tensor:
+        if needs_alignment(problem):
+            return super().start(problem)
+        return self._call("start", problem, _array(problem.weights))[0]
+
+    def search(self, problem: Problem, starts: Starts, settings: Settings) -> Outcome:
+        iterations = min(settings.iterations, 2**62)
+        stopping = iterations, settings.goal(starts.x.dtype), settings.first_progress()
+        arrays = map(_array, (problem.weights, *starts))
+        return Outcome(
+            *self._call("search", problem, sender_terms(problem), *arrays, *stopping, settings.memory, TUNING)
+        )
+
+    def design(self, problem: Problem, x: Tensor) -> ScoredDesign:
+        return ScoredDesign(*self._call("design", problem, _array(x)))
+
+    def _call(self, function: str, problem: Problem, *arguments: Any) -> list[Tensor]:
+        topology = problem.topology
+        sizes = topology.tx_antennas, topology.rx_antennas, topology.streams, topology.two_way
+        run = getattr(build(self.variant), function)
+        arrays = run(torch.get_num_threads(), sizes, _array(problem.H), _array(problem.G), *arguments)
+        return [torch.from_numpy(array) for array in arrays]
+
+
+def _array(x: Tensor) -> Any:
+    return x.contiguous().numpy(force=True)

@@ -1,0 +1,157 @@
+// Each user's MSE as a function of the factors, and its gradient: the twin of factored_mse.py, which has the formulas.
+#pragma once
+
+#include <vector>
+
+#include "relay.hpp"
+
+namespace torchrelay {
+
+template <class V>
+class FactoredMse {
+ public:
+  explicit FactoredMse(const Shape& shape)
+      : shape_(shape),
+        relay_(shape),
+        RTh_(shape.streams, shape.relay),
+        wide_(shape.streams, shape.relay),
+        Y_(shape.most_rx, shape.streams),
+        YR_(shape.most_rx, shape.streams),
+        covariance_(shape.most_rx, shape.most_rx),
+        Wh_(shape.streams, shape.most_rx),
+        C_(shape.streams, shape.most_streams),
+        Delta_(shape.streams, shape.streams),
+        square_(shape.streams, shape.streams),
+        strip_(shape.most_streams, shape.streams),
+        column_(shape.most_rx),
+        amplified_(shape.nodes()) {}
+
+  Channels<V>& channels() { return relay_.channels; }
+
+  // Write each sender's MSE at `x`.
+  void evaluate(Complex<V>* x, V* mse) {
+    relay_.form(x);
+    times_R(RTh_, relay_.Th);
+    const V power = at_least(inner(relay_.Th, RTh_), splat<V>(std::sqrt(Limits<V>::min())));
+    for (Index j = 0; j < shape_.nodes(); ++j) {
+      receive(shape_.users[j], power);
+      amplified_[j] = inner(Wh(shape_.users[j]), Wh(shape_.users[j]));
+      mse[j] = distortion(shape_.users[j]) + power * amplified_[j];
+    }
+  }
+
+  // Write the gradient of sum_j weights[j] mse[j] at the `x` of the last `evaluate`, whose results it uses up.
+  void gradient(Complex<V>* x, const V* weights, Complex<V>* out) {
+    const View<V> Xih = RTh_, cWG = wide_, dR = square_;
+    V noise{};
+    for (Index j = 0; j < shape_.nodes(); ++j) {
+      const User& user = shape_.users[j];
+      scale(Wh(user), Wh(user), 2 * weights[j]);
+      multiply(rows_of(cWG, user), Wh(user), channels().downlink(user));
+      noise += 2 * weights[j] * amplified_[j];
+    }
+    scale(Xih, relay_.Th, noise);
+    multiply(Xih, Delta_.H(), cWG, Into::kAdd);
+
+    // dR = Th Xi - Theta^H c P, with P = Delta + Theta.
+    const View<V> minus_cP = shape_.two_way ? Delta_ : dR;
+    for (Index j = 0; j < shape_.nodes(); ++j) {
+      const User& user = shape_.users[j];
+      add_Theta(rows_of(Delta_, user), user, 1);
+      scale(rows_of(minus_cP, user), rows_of(Delta_, user), -2 * weights[j]);
+    }
+    if (shape_.two_way) {
+      scale(dR, minus_cP, splat<V>(1));
+      for (const User& user : shape_.users)
+        multiply(rows_of(dR, partner(user)), C(user).H(), rows_of(minus_cP, user), Into::kAdd);
+    }
+    multiply(dR, relay_.Th, Xih.H(), Into::kAdd);
+    first_hop_gradient(dR, out);
+    second_hop_gradient(Xih, x, out);
+  }
+
+ private:
+  const User& partner(const User& user) const { return shape_.users[user.receiver]; }
+  View<V> Wh(const User& user) const { return rows_of(Wh_, user).column_block(0, user.rx); }
+  View<V> C(const User& user) const { return rows_of(C_, user).column_block(0, user.streams); }
+
+  // out = (I - E) a.
+  void times_R(View<V> out, View<V> a) const {
+    scale(out, a, splat<V>(1));
+    multiply(out, relay_.first.E, a, Into::kSubtract);
+  }
+
+  void add_Theta(View<V> rows, const User& user, double sign) const {
+    add_to_diagonal(columns_of(rows, user), splat<V>(sign));
+    if (!shape_.two_way) return;
+    const View<V> own = columns_of(rows, partner(user)), cancelled = C(user);
+    own.each([&](Index i, Index k) { own(i, k) = own(i, k) + cancelled(i, k) * splat<V>(sign); });
+  }
+
+  // Compute Y, YR, the MMSE receiver and what it cancels.
+  void receive(const User& user, V power) {
+    const View<V> Y = Y_.row_block(0, user.rx), YR = YR_.row_block(0, user.rx);
+    const View<V> covariance = covariance_.corner(user.rx, user.rx), own = columns_of(YR, partner(user));
+    multiply(Y, channels().downlink(user), relay_.Th.H());
+    multiply(YR, channels().downlink(user), RTh_.H());
+    multiply(covariance, YR, Y.H(), Into::kReplace, Part::kLower);
+    if (shape_.two_way) multiply(covariance, own, own.H(), Into::kSubtract, Part::kLower);
+    add_to_diagonal(covariance, power);
+    invert(covariance, column_.data());
+    multiply(Wh(user), columns_of(YR, user).H(), covariance);
+    if (shape_.two_way) multiply(C(user), Wh(user), own);
+  }
+
+  // The MSE without the receiver's own noise. With Delta R = W^H YR - Theta + Theta E, it is
+  // <P, Theta E> + <Delta, W^H YR - Theta>, which takes no product of two whole matrices.
+  V distortion(const User& user) {
+    const View<V> Delta = rows_of(Delta_, user), strip = strip_.row_block(0, user.streams), E = relay_.first.E;
+    multiply(Delta, Wh(user), Y_.row_block(0, user.rx));
+    V total = inner(Delta, rows_of(E, user));
+    if (shape_.two_way) {
+      multiply(strip, C(user), rows_of(E, partner(user)));
+      total += inner(Delta, strip);
+    }
+    multiply(strip, Wh(user), YR_.row_block(0, user.rx));
+    add_Theta(Delta, user, -1);
+    add_Theta(strip, user, -1);
+    return total + inner(Delta, strip);
+  }
+
+  void first_hop_gradient(View<V> dR, Complex<V>* out) {
+    const View<V> dSh = relay_.first.Sh;
+    multiply(wide_, dR, relay_.first.Dh);
+    multiply(dSh, relay_.first.E, wide_);
+    for (Index j = 0; j < shape_.nodes(); ++j)
+      multiply(shape_.factor(out, j, kB), rows_of(dSh, shape_.users[j]), channels().uplink(shape_.users[j]).H());
+  }
+
+  void second_hop_gradient(View<V> Xih, Complex<V>* x, Complex<V>* out) {
+    const View<V> dTh = wide_, dPh = Xih, K = wide_, Q = square_, Ph = relay_.second.Dh;
+    times_R(dTh, Xih);
+    for (Index j = 0; j < shape_.nodes(); ++j) {
+      const User& user = shape_.users[j];
+      multiply(relay_.Mh(out, j), rows_of(dTh, user), rows_of(Ph, user).H());
+      multiply(rows_of(dPh, user), relay_.Mh(x, j).H(), rows_of(dTh, user));
+      if (!shape_.two_way) continue;
+      multiply(relay_.Ch(out, j), rows_of(dTh, user), rows_of(Ph, partner(user)).H());
+      multiply(rows_of(dPh, user), relay_.Ch(x, user.receiver).H(), rows_of(dTh, partner(user)), Into::kAdd);
+    }
+    multiply(K, relay_.second.E, dPh);
+    multiply(Q, K, Ph.H());
+    for (Index i = 0; i < Q.rows; ++i)
+      for (Index k = 0; k <= i; ++k) Q(k, i) = (Q(i, k) = Q(i, k) + Q(k, i).conj()).conj();
+    multiply(K, Q, relay_.second.Sh, Into::kSubtract);
+    for (Index j = 0; j < shape_.nodes(); ++j)
+      multiply(shape_.factor(out, j, kU), rows_of(K, shape_.users[j]), channels().downlink(shape_.users[j]).H());
+  }
+
+  const Shape& shape_;
+  Relay<V> relay_;
+  // A matrix is used again once it is no longer needed, so that an iteration stays in the cache.
+  Matrix<V> RTh_, wide_, Y_, YR_, covariance_, Wh_, C_, Delta_, square_, strip_;
+  std::vector<Complex<V>> column_;
+  std::vector<V> amplified_;
+};
+
+}  // namespace torchrelay

@@ -1,0 +1,180 @@
+// Small complex matrices with one draw in each lane, and the few operations that the solver needs of them.
+#pragma once
+
+#include <algorithm>
+#include <cstddef>
+#include <vector>
+
+#include "lanes.hpp"
+
+namespace torchrelay {
+
+using Index = std::ptrdiff_t;
+
+template <class V>
+struct Complex {
+  V re{}, im{};
+
+  Complex conj() const { return {re, -im}; }
+  Complex operator+(const Complex& other) const { return {re + other.re, im + other.im}; }
+  Complex operator-(const Complex& other) const { return {re - other.re, im - other.im}; }
+  Complex operator*(V factor) const { return {re * factor, im * factor}; }
+};
+
+// Re(conj(a) b).
+template <class V>
+V inner(const Complex<V>& a, const Complex<V>& b) {
+  return a.re * b.re + a.im * b.im;
+}
+
+template <class V>
+Complex<V> choose(Mask<V> mask, const Complex<V>& a, const Complex<V>& b) {
+  return {mask ? a.re : b.re, mask ? a.im : b.im};
+}
+
+// A matrix, or a block of one, in storage that belongs to another object. `kAdjoint` reads it conjugate transposed.
+template <class V, bool kAdjoint = false>
+struct View {
+  Complex<V>* data = nullptr;
+  Index rows = 0, columns = 0, stride = 0;
+
+  // The stored entry, which an adjoint has not yet conjugated.
+  Complex<V>& operator()(Index row, Index column) const {
+    return kAdjoint ? data[column * stride + row] : data[row * stride + column];
+  }
+  View<V, !kAdjoint> H() const { return {data, columns, rows, stride}; }
+  View row_block(Index first, Index count) const { return {&(*this)(first, 0), count, columns, stride}; }
+  View column_block(Index first, Index count) const { return {&(*this)(0, first), rows, count, stride}; }
+  View corner(Index height, Index width) const { return {data, height, width, stride}; }
+
+  template <class Function>
+  void each(Function function) const {
+    for (Index row = 0; row < rows; ++row)
+      for (Index column = 0; column < columns; ++column) function(row, column);
+  }
+};
+
+template <class V>
+class Matrix : public View<V> {
+ public:
+  Matrix(Index height, Index width) : View<V>{nullptr, height, width, width}, entries_(height * width) {
+    this->data = entries_.data();
+  }
+  Matrix(const Matrix&) = delete;
+  Matrix(Matrix&&) = default;
+
+ private:
+  std::vector<Complex<V>> entries_;
+};
+
+// Re tr(a^H b).
+template <class V>
+V inner(View<V> a, View<V> b) {
+  V re{}, im{};
+  a.each([&](Index i, Index j) { re += a(i, j).re * b(i, j).re, im += a(i, j).im * b(i, j).im; });
+  return re + im;
+}
+
+// out = a * factor, which may be in place.
+template <class V>
+void scale(View<V> out, View<V> a, V factor) {
+  out.each([&](Index i, Index j) { out(i, j) = a(i, j) * factor; });
+}
+
+template <class V>
+void add_to_diagonal(View<V> a, V amount) {
+  for (Index i = 0; i < a.rows; ++i) a(i, i).re += amount;
+}
+
+enum class Into { kReplace, kAdd, kSubtract };
+// kLower computes the lower triangle of a Hermitian product, and may leave the rest as it was.
+enum class Part { kAll, kLower };
+
+namespace detail {
+
+constexpr int kTile = kRegisters == 32 ? 3 : 2;
+
+// One tile of a product, summed in registers.
+template <int kRows, int kColumns, class V, bool kA, bool kB>
+void product_tile(const View<V>& out, const View<V, kA>& a, const View<V, kB>& b, Index row, Index column, Into into) {
+  V re[kRows][kColumns] = {}, im[kRows][kColumns] = {};
+  for (Index k = 0; k < a.columns; ++k) {
+#pragma GCC unroll 4
+    for (int i = 0; i < kRows; ++i) {
+      const V a_re = a(row + i, k).re, a_im = kA ? -a(row + i, k).im : a(row + i, k).im;
+#pragma GCC unroll 4
+      for (int j = 0; j < kColumns; ++j) {
+        const V b_re = b(k, column + j).re, b_im = kB ? -b(k, column + j).im : b(k, column + j).im;
+        re[i][j] = re[i][j] + a_re * b_re - a_im * b_im;
+        im[i][j] = im[i][j] + a_re * b_im + a_im * b_re;
+      }
+    }
+  }
+  const View<V> tile{&out(row, column), kRows, kColumns, out.stride};
+  const auto store = [&](auto combine) {
+#pragma GCC unroll 4
+    for (int i = 0; i < kRows; ++i)
+#pragma GCC unroll 4
+      for (int j = 0; j < kColumns; ++j) {
+        Complex<V>& entry = tile(i, j);
+        entry.re = combine(entry.re, re[i][j]), entry.im = combine(entry.im, im[i][j]);
+      }
+  };
+  if (into == Into::kReplace) store([](V, V sum) { return sum; });
+  if (into == Into::kAdd) store([](V old, V sum) { return old + sum; });
+  if (into == Into::kSubtract) store([](V old, V sum) { return old - sum; });
+}
+
+template <int kRows, class V, bool kA, bool kB>
+void product_rows(const View<V>& out, const View<V, kA>& a, const View<V, kB>& b, Index row, Into into, Part part) {
+  const Index end = part == Part::kLower ? row + kRows : out.columns;
+  Index column = 0;
+  for (; column + kTile <= end; column += kTile) product_tile<kRows, kTile>(out, a, b, row, column, into);
+  if (end - column == 2) product_tile<kRows, 2>(out, a, b, row, column, into);
+  if (end - column == 1) product_tile<kRows, 1>(out, a, b, row, column, into);
+}
+
+}  // namespace detail
+
+// out = a b, or as `into` says. `out` shares no entry with `a` or `b`.
+template <class V, bool kA, bool kB>
+[[gnu::noinline, gnu::flatten]] void multiply(View<V> out, View<V, kA> a, View<V, kB> b, Into into = Into::kReplace,
+                                              Part part = Part::kAll) {
+  using namespace detail;
+  Index row = 0;
+  for (; row + kTile <= out.rows; row += kTile) product_rows<kTile>(out, a, b, row, into, part);
+  if (out.rows - row == 2) product_rows<2>(out, a, b, row, into, part);
+  if (out.rows - row == 1) product_rows<1>(out, a, b, row, into, part);
+}
+
+// Fill a Hermitian matrix from `sign` times its lower triangle.
+template <class V>
+void mirror(View<V> a, Scalar<V> sign = 1) {
+  for (Index i = 0; i < a.rows; ++i) {
+    for (Index j = 0; j < i; ++j) a(j, i) = (a(i, j) = a(i, j) * (V{} + sign)).conj();
+    a(i, i) = {a(i, i).re * sign, V{}};
+  }
+}
+
+// Invert a Hermitian positive definite matrix, given by its lower triangle, in place. It sweeps out one pivot after
+// another, in any order for such a matrix. `column` is room for one column.
+template <class V>
+[[gnu::noinline]] void invert(View<V> a, Complex<V>* __restrict column) {
+  for (Index k = 0; k < a.rows; ++k) {
+    const V pivot = 1 / a(k, k).re;
+    for (Index j = 0; j < k; ++j) column[j] = std::exchange(a(k, j), {}).conj();
+    for (Index i = k; i < a.rows; ++i) column[i] = std::exchange(a(i, k), {});
+    column[k] = {splat<V>(-1), V{}};
+    for (Index i = 0; i < a.rows; ++i) {
+      const Complex<V> u = column[i] * pivot;
+      Complex<V>* __restrict row = &a(i, 0);
+      for (Index j = 0; j <= i; ++j) {
+        row[j].re = row[j].re - u.re * column[j].re - u.im * column[j].im;
+        row[j].im = row[j].im - u.im * column[j].re + u.re * column[j].im;
+      }
+    }
+  }
+  mirror(a, -1);
+}
+
+}  // namespace torchrelay
