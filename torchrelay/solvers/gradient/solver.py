@@ -6,21 +6,15 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchrelay.model.design import ScoredDesign
 from torchrelay.model.objectives import OBJECTIVES
 from torchrelay.model.problem import Problem
-from torchrelay.model.spans import within_spans
 from torchrelay.model.status import Status
 from torchrelay.solvers.base import Result, Solver, in_groups, joined
 from torchrelay.solvers.blocked import serving_the_rest
-from torchrelay.solvers.gradient.backward.implicit import implicit_design
-from torchrelay.solvers.gradient.backward.polish import STATIONARY, polished
+from torchrelay.solvers.gradient.backward.modes import MODES, designed
 from torchrelay.solvers.gradient.effort import EFFORTS, Effort, effort_levels
-from torchrelay.solvers.gradient.finish import finished
 from torchrelay.solvers.gradient.kernel_choice import KERNELS, chosen_kernel
-from torchrelay.solvers.gradient.lbfgs.outcome import Outcome
 from torchrelay.solvers.gradient.lbfgs.state import Settings
-from torchrelay.solvers.gradient.multistart import best_of_starts
 from torchrelay.utils.checks import check_choice, check_flag, check_integer, check_nonnegative
 
 # Single precision resolves a hop whose SNR, summed over all antennas and users, lies in this range.
@@ -44,8 +38,8 @@ class ProjectedGradient(Solver):
         compile: On a GPU, fuse the iteration's real arithmetic with `torch.compile`. It has no effect on a CPU.
         kernel: `"native"` for the C++ kernel, which raises where it cannot serve, or `"torch"`. None takes the faster.
 
-    >>> ProjectedGradient(tolerance=1e-6, restarts=5).backward_modes
-    ('implicit', 'unroll')
+    >>> ProjectedGradient(tolerance=1e-6, restarts=5).backward_modes[0]
+    'implicit'
     """
 
     max_iterations: int = 2000
@@ -56,7 +50,7 @@ class ProjectedGradient(Solver):
     compile: bool = False
     kernel: str | None = None
 
-    backward_modes: ClassVar[tuple[str, ...]] = ("implicit", "unroll")
+    backward_modes: ClassVar[tuple[str, ...]] = MODES
     objectives = OBJECTIVES
     revision = 2
 
@@ -105,27 +99,8 @@ class ProjectedGradient(Solver):
         )
 
     def _design(self, problem: Problem, effort: Effort) -> Result:
-        settings = Settings(self.max_iterations, self.tolerance, self.memory)
-        unrolled = problem.needs_gradient and problem.backward == "unroll"
-        implicit = problem.needs_gradient and not unrolled
         kernel = chosen_kernel(problem, self.kernel, self.compile, effort.starts)
-        with torch.set_grad_enabled(unrolled):
-            small, lift = within_spans(problem)
-            outcome = best_of_starts(kernel, problem, small, settings, effort, self.seed)
-            converged = outcome.residual < settings.goal(outcome.x.dtype)
-            if implicit:
-                outcome = polished(kernel, within_spans(problem.in_double())[0], outcome, settings)
-
-        reliable = outcome.value.isfinite()
-        if implicit:
-            design = implicit_design(problem.in_double(), outcome)
-            reliable = reliable & (outcome.residual < STATIONARY)
-        else:
-            design = kernel.design(small, outcome.x)
-            design = design._replace(F=lift(design.F))
-        if unrolled:
-            design = _implicit_where_stationary(problem, outcome, design)
-        return finished(problem, outcome, design, converged, reliable, keep_stationary=implicit)
+        return designed(kernel, problem, Settings(self.max_iterations, self.tolerance, self.memory), effort, self.seed)
 
 
 def _needs_double(problem: Problem) -> Tensor:
@@ -140,12 +115,3 @@ def _entries(problem: Problem) -> int:
     """The channel entries of a draw, once its relay is reduced to the spans."""
     side = problem.topology.nodes * max(problem.H.shape[-1], problem.G.shape[-2])
     return 2 * side * min(side, problem.H.shape[-2])
-
-
-def _implicit_where_stationary(problem: Problem, outcome: Outcome, design: ScoredDesign) -> ScoredDesign:
-    """At a fixed point the iterations' derivative should be the implicit one, but their curvature pairs drown it."""
-    fixed = outcome.residual < STATIONARY
-    if problem.H.dtype != torch.complex128 or not fixed.any():
-        return design
-    exact = implicit_design(problem[fixed], Outcome(*(x.detach() for x in outcome.take(fixed))))
-    return ScoredDesign._make(x.index_put((fixed,), y) for x, y in zip(design, exact, strict=True))
