@@ -1,59 +1,75 @@
-"""Run the benchmarks and write their tables and plot."""
+"""Run the benchmarks, print their tables as Markdown, and write them with CSV files and a plot."""
 
 import argparse
 import os
-import platform
 import sys
-import tempfile
+import time
+from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
 
 import torch
 from threadpoolctl import threadpool_limits
 
 from benchmarks import report
-from benchmarks.backward import backward
-from benchmarks.contest import Contest
-from benchmarks.growth import growth, threads
-from benchmarks.measure import ONE_WAY, TWO_WAY, Bench, Row
-from benchmarks.warmup import warmup
+from benchmarks.bench import RELEASE, Bench
+from benchmarks.findings import Finding, Point, Table
+from benchmarks.plot import quality_against_time
+from benchmarks.timing import threads
 
-SECTIONS = {
-    "warmup": warmup,
-    "contest": lambda bench: (row for case in (*ONE_WAY, TWO_WAY) for row in Contest(bench, case).rows()),
-    "growth": growth,
-    "threads": threads,
-    "backward": backward,
-}
+SECTIONS = "contest", "conic", "release", "threads", "sizes", "batch", "flops", "backward"
 
 
-def main() -> None:
+def main(words: Sequence[str] | None = None) -> None:
+    arguments = _arguments(words)
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    bench = Bench(torch.device(arguments.device), arguments.quick, arguments.draws, arguments.baseline, arguments.jax)
+    sections = {name: import_module(f"benchmarks.sections.{name}") for name in arguments.only}
+
+    findings: list[Finding] = []
+    if "native" not in bench.kernels:
+        findings.append(Table("The native kernel", "Skipped: it does not run here, so ours is the torch kernel."))
+    with threads(1), threadpool_limits(1, "blas"):
+        for name, section in sections.items():
+            start = time.perf_counter()
+            print(f"{name} ...", end=" ", file=sys.stderr, flush=True)
+            findings += section.measure(bench)
+            print(f"{time.perf_counter() - start:.0f} s", file=sys.stderr)
+            text = _write(findings, bench, arguments.output)
+    print(text)
+    print(f"Written to {arguments.output}", file=sys.stderr)
+
+
+def _arguments(words: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--device", default="cpu", help="such as cpu or cuda; SLSQP and CVXPY stay on the CPU")
-    parser.add_argument("--threads", type=int, default=1, help="for every contender")
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS, help="the sections to run")
+    parser.add_argument("--quick", action="store_true", help="a few draws, only to check that it all runs")
+    parser.add_argument("--draws", type=int, default=Bench.draws, help="take fewer without the native kernel")
+    parser.add_argument("--baseline", default=RELEASE, metavar="REV_OR_FOLDER", help="the release to compare with")
+    parser.add_argument("--no-jax", dest="jax", action="store_false", help="leave out the JAX peers")
+    parser.add_argument("--device", default="cpu", help="such as cpu or cuda; SLSQP, JAX and CVXPY stay on the CPU")
     parser.add_argument("--output", type=Path, default=Path("runs/bench"))
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
-    parser.add_argument("--quick", action="store_true", help="two draws and no compiling, to check that it all runs")
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(words)
+    if arguments.draws < 1:
+        parser.error(f"--draws must be at least 1, got {arguments.draws}")
     if arguments.device.startswith("cuda") and not torch.cuda.is_available():
         parser.error(f"--device {arguments.device}: this torch sees no CUDA device")
-    arguments.output.mkdir(parents=True, exist_ok=True)
-    bench = Bench(torch.device(arguments.device), arguments.quick)
-    hardware = torch.cuda.get_device_name(bench.device) if bench.device.type == "cuda" else platform.machine()
-    heading = f"# Benchmark\n\n{hardware}, {arguments.threads} thread(s), torch {torch.__version__}"
+    return arguments
 
-    sections: dict[str, list[Row]] = {}
-    # An empty compiler cache, so that the first compilation is a real one.
-    with tempfile.TemporaryDirectory() as cache, threadpool_limits(arguments.threads, "blas"):
-        os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
-        os.environ["RAYON_NUM_THREADS"] = str(arguments.threads)  # Clarabel's
-        torch.set_num_threads(arguments.threads)
-        for name in arguments.only:
-            for row in SECTIONS[name](bench):
-                sections.setdefault(name, []).append(row)
-                print(name, report.table([row]).splitlines()[-1], file=sys.stderr)
-            text = report.write(sections, heading, arguments.output)
-    print(text, f"\n\nWritten to {arguments.output}")
+
+def _write(findings: list[Finding], bench: Bench, folder: Path) -> str:
+    """After every section, so that an interrupted run keeps what it has."""
+    tables = report.tables(findings)
+    text = "\n\n".join([report.heading(bench.device), *map(report.markdown, tables)])
+    (folder / "results.md").write_text(text + "\n")
+    for table in tables:
+        if table.rows:
+            report.write_csv(table, folder)
+    if points := [each for each in findings if isinstance(each, Point)]:
+        quality_against_time(points).savefig(folder / "contest.png", dpi=130)
+    return text
 
 
 if __name__ == "__main__":
+    os.environ["RAYON_NUM_THREADS"] = "1"  # Clarabel's
     main()

@@ -1,97 +1,83 @@
-"""The ratios, tables and plot of a benchmark run."""
+"""Findings as Markdown and CSV."""
 
 import csv
-from collections.abc import Iterator
+import os
+import platform
+import re
+from collections.abc import Sequence
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
-from matplotlib.figure import Figure
+import torch
 
-from benchmarks.contest import GOAL
-from benchmarks.measure import Row
-
-_STYLES = {
-    "gradient, compiled, complex64": "o-",
-    "gradient, eager, complex64": "s-",
-    "Adam": "^--",
-    "SLSQP": "v--",
-    "Table 1 in plain CVXPY": "X",
-    "socp": "D",
-    "sdp": "d",
-    "simplified": "P",
-    "sum_mse": "*",
-}
+from benchmarks.findings import Finding, Row, Table, Target
 
 
-def ratios(sections: dict[str, list[Row]]) -> Iterator[Row]:
-    """The headline ratios, for as many as the sections that ran allow."""
-
-    def time(section: str, **match: Any) -> float:
-        rows = [row for row in sections.get(section, []) if all(row[key] == match[key] for key in match)]
-        per_iteration = match.get("run") == "3 iterations"
-        return rows[0]["ms per draw"] / (rows[0]["iterations"] if per_iteration else 1) if rows else float("nan")
-
-    found = []
-    for case in dict.fromkeys(row["case"] for row in sections.get("contest", [])):
-
-        def of(contender: str, run: str = "to 1%", case: str = case) -> float:
-            return time("contest", case=case, contender=contender, run=run)
-
-        peer, cvxpy = min(of("Adam"), of("SLSQP")), of("Table 1 in plain CVXPY", "default")
-        for path in ("eager", "compiled"):
-            name = f"gradient, {path}, complex64"
-            found.append((f"{path} against the faster of SLSQP and Adam", case, peer / of(name)))
-            found.append((f"{path} against Table 1 in plain CVXPY", case, cvxpy / of(name)))
-            found.append((f"{path}: the default call over the time to 1%", case, of(name, "default") / of(name)))
-        for form in ("socp", "sdp"):
-            speedup = of(f"plain CVXPY, {form}", "3 iterations") / of(form, "3 iterations")
-            found.append((f"an {form} iteration against plain CVXPY", case, speedup))
-    comparisons = [("growth", "relay antennas", 90, 9), ("threads", "threads", 1, 2)]
-    comparisons += [("growth", "batch", 10 * size, size) for size in (1000, 10_000)]
-    for section, axis, top, bottom in comparisons:
-        for path in ("eager", "compiled"):
-            first, second = (time(section, axis=axis, value=value, path=path) for value in (top, bottom))
-            found.append((f"time per draw, {axis} {top} over {bottom}", path, first / second))
-    yield from ({"ratio": name, "for": where, "value": value} for name, where, value in found if value == value)
+def heading(device: torch.device) -> str:
+    versions = []
+    for name in ("torchrelay", "torch", "numpy", "scipy", "cvxpy", "jax", "optax"):
+        try:
+            versions.append(f"{name} {version(name)}")
+        except PackageNotFoundError:
+            continue
+    gpu = f", and {torch.cuda.get_device_name(device)}" if device.type == "cuda" else ""
+    processor = f"{_processor()} ({torch.backends.cpu.get_cpu_capability()}, {os.cpu_count()} cores){gpu}"
+    return f"# Benchmark\n\n{processor}. One thread, unless a row says otherwise.\n{', '.join(versions)}."
 
 
-def table(rows: list[Row]) -> str:
-    def cell(value: Any) -> str:
-        return (f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}") if isinstance(value, float) else str(value)
-
-    lines = [list(rows[0]), ["---"] * len(rows[0]), *([cell(value) for value in row.values()] for row in rows)]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
-
-
-def write(sections: dict[str, list[Row]], heading: str, folder: Path) -> str:
-    """Write `results.md`, a CSV file for each section and the plot. Returns the Markdown."""
-    sections = {name: rows for name, rows in (sections | {"ratios": list(ratios(sections))}).items() if rows}
-    text = heading
-    for name, rows in sections.items():
-        with (folder / f"{name}.csv").open("w", newline="") as file:
-            writer = csv.DictWriter(file, list(rows[0]))
-            writer.writeheader()
-            writer.writerows(rows)
-        text += f"\n\n## {name}\n\n{table([row for row in rows if row.get('run') != 'part'])}"
-    (folder / "results.md").write_text(text + "\n")
-    if "contest" in sections:
-        _plot(sections["contest"]).savefig(folder / "contest.png", dpi=130)
-    return text
+def tables(findings: Sequence[Finding]) -> list[Table]:
+    """The tables, after one of all the targets."""
+    rows = [_target_row(each) for each in findings if isinstance(each, Target)]
+    note = "A figure with > is a lower bound: the peer had not come within 1% when its steps ran out."
+    return [Table("Targets", note, rows)] * bool(rows) + [each for each in findings if isinstance(each, Table)]
 
 
-def _plot(rows: list[Row]) -> Figure:
-    cases = list(dict.fromkeys(row["case"] for row in rows))
-    figure = Figure(figsize=(4 * len(cases), 4.4), layout="constrained")
-    for axes, case in zip(figure.subplots(1, len(cases), squeeze=False)[0], cases, strict=True):
-        here = [row for row in rows if row["case"] == case and row["run"] != "3 iterations"]
-        best = here[0]["worst NMSE"] / here[0]["over best"]
-        for index, (contender, style) in enumerate(_STYLES.items()):
-            points = sorted(
-                (row["ms per draw"], best * row["over best"]) for row in here if row["contender"] == contender
-            )
-            axes.semilogx([x for x, _ in points], [y for _, y in points], style, color=f"C{index}", label=contender)
-        axes.axhline(GOAL * best, color="grey", linewidth=0.8, linestyle=":", label="1% above the best known")
-        axes.set(title=case, xlabel="time per draw (ms)", ylabel="worst-user NMSE")
-        axes.grid(alpha=0.3)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
-    return figure
+def markdown(table: Table) -> str:
+    text = f"## {table.title}\n\n{table.note}"
+    if not table.rows:
+        return text
+    names = _columns(table)
+    lines = [names, ["---"] * len(names), *([_cell(row.get(name)) for name in names] for row in table.rows)]
+    return text + "\n\n" + "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def write_csv(table: Table, folder: Path) -> None:
+    with (folder / f"{re.sub(r'[^a-z0-9]+', '_', table.title.lower()).strip('_')}.csv").open("w", newline="") as file:
+        writer = csv.DictWriter(file, _columns(table))
+        writer.writeheader()
+        writer.writerows(table.rows)
+
+
+def _columns(table: Table) -> list[str]:
+    return list(dict.fromkeys(name for row in table.rows for name in row))
+
+
+def _cell(value: Any) -> str:
+    """Three digits, but more just above 1, where the ratios of NMSEs lie."""
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.4f}" if 0.99 < value < 1.02 else f"{value:.3g}"
+    return "" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def _target_row(target: Target) -> Row:
+    def shown(value: float | None) -> str:
+        return "" if value is None else _cell(value if value >= 100 else f"{value:.3g}") + target.unit
+
+    return {
+        "what": target.what,
+        "case": target.case,
+        "measured": "ours is not within 1%"
+        if target.value is None
+        else "> " * target.lower_bound + shown(target.value),
+        "limit": ("at most " if target.ceiling else "at least ") + shown(target.limit),
+        "aim": shown(target.aim),
+        "verdict": target.verdict,
+    }
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    fields = dict(re.findall(r"^(.+?)\s*: (.*)$", info.read_text(), re.MULTILINE)) if info.exists() else {}
+    name = fields.get("model name") or platform.processor() or platform.machine()
+    return f"{name}, family {fields['cpu family']} model {fields['model']}" if "cpu family" in fields else name

@@ -3,17 +3,29 @@
 import torch
 from torch import Tensor
 
+from benchmarks.peers.task import Design, Task, in_single
+
 
 def adam(
-    H: Tensor, G: Tensor, B: Tensor, F: Tensor, *, two_way: bool, steps: int, rate: float, sharpness: float
-) -> tuple[Tensor, Tensor]:
-    """Return the best `(B, F)` of each draw within `steps` steps from the given one. All is in unit form.
+    task: Task,
+    steps: int,
+    *,
+    two_way: bool,
+    rate: float,
+    sharpness: float,
+    hardening: float,
+    balance: float,
+    device: str = "cpu",
+) -> Design:
+    """Return the best design of each draw within `steps` steps, in complex64.
 
-    The receivers are MMSE, `F` is whitened and scaled to full power, the precoders are projected, and the rate
-    falls along a cosine.
+    The receivers are MMSE, `F` is scaled to full power, the precoders are projected, and the rate falls along a
+    cosine. The maximum's sharpness grows by the factor `hardening` up to `sharpness`. The relay's variables start at
+    the length `balance`, and each sender's at 1.
     """
+    H, G, V, scale, X, whitener = (torch.from_numpy(x).to(device) for x in in_single(task))
     draws, nodes, relay, _ = H.shape
-    streams, device = B.shape[-1], H.device
+    streams = V.shape[-1]
     users = torch.arange(nodes, device=device)
     wanted = users.roll(nodes // 2) if two_way else users
     heard = (users[:, None] != users).repeat_interleave(streams, 1).unsqueeze(1)
@@ -25,16 +37,13 @@ def adam(
     def squared(A: Tensor) -> Tensor:
         return torch.view_as_real(A).square().sum((-3, -2, -1))
 
-    S = signals(B)
-    root = torch.linalg.cholesky(S @ S.mH + torch.eye(relay, device=device))
-    whitener = torch.linalg.inv(root)
-    B, X = B.clone().requires_grad_(), (F @ root).requires_grad_()
-    optimizer = torch.optim.Adam([B, X], lr=rate, betas=(0.9, 0.99))
+    V, X = V.requires_grad_(), (balance * X).requires_grad_()
+    optimizer = torch.optim.Adam([V, X], lr=rate, betas=(0.9, 0.99))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, max(steps, 1))
-    best, best_B, best_F = torch.full((draws,), torch.inf, device=device), B.detach(), F
+    best, best_B, best_F = torch.full((draws,), torch.inf, device=device), V.detach(), X.detach()
 
     for step in range(steps + 1):
-        F = X @ whitener
+        B, F = scale * V, X @ whitener
         sent = torch.cat([F @ signals(B), F], 2)
         power = squared(sent)
         Z = (G.flatten(1, 2) @ sent).unflatten(1, (nodes, -1))
@@ -51,13 +60,14 @@ def adam(
         if step == steps:
             break
         optimizer.zero_grad()
-        (torch.logsumexp(sharpness * mse.log(), 1).sum() / sharpness).backward()
+        sharp = sharpness * hardening ** (step / steps - 1)
+        (torch.logsumexp(sharp * mse.log(), 1).sum() / sharp).backward()
         with torch.no_grad():
             # At the limit, only the gradient along the sphere counts; Adam's scaling would bend the rest inwards.
-            assert B.grad is not None
-            outward = (B.conj() * B.grad).real.sum((2, 3)).clamp_max(0) * (squared(B) > 0.999)
-            B.grad -= outward[..., None, None] * B
+            assert V.grad is not None
+            outward = (V.conj() * V.grad).real.sum((2, 3)).clamp_max(0) * (squared(B) > 0.999)
+            V.grad -= outward[..., None, None] * scale * B
             optimizer.step()
-            B /= squared(B).clamp_min(1).sqrt()[..., None, None]
+            V /= squared(scale * V).clamp_min(1).sqrt()[..., None, None]
         schedule.step()
-    return best_B, best_F
+    return Design(*(x.numpy(force=True) for x in (best_B, best_F, best)))

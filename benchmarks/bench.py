@@ -1,0 +1,73 @@
+"""The options of a run, which every section gets."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+
+import torchrelay as tr
+from benchmarks.peers.roster import PEERS, Peer
+from benchmarks.scenarios import ONE_WAY, SCENARIOS, Scenario
+from benchmarks.timing import Sample, timed
+
+RELEASE = "5d32f87"
+DTYPES = torch.complex64, torch.complex128
+_QUICK_DRAWS = 4
+
+
+@dataclass(frozen=True)
+class Bench:
+    """`quick` shrinks everything, only to check the code. `baseline` is a git revision or a folder."""
+
+    device: torch.device
+    quick: bool = False
+    draws: int = 1024
+    baseline: str = RELEASE
+    jax: bool = True
+
+    @property
+    def scenarios(self) -> tuple[Scenario, ...]:
+        return SCENARIOS[:1] if self.quick else SCENARIOS
+
+    @property
+    def peers(self) -> tuple[Peer, ...]:
+        return tuple(peer for peer in PEERS if peer.installed and (self.jax or not peer.uses_jax))
+
+    @property
+    def fill(self) -> float:
+        """The seconds for which a short call is repeated within one turn."""
+        return 0 if self.quick else 0.1
+
+    @cached_property
+    def kernels(self) -> tuple[str, ...]:
+        """Those that run here, the native one first."""
+        return ("native", "torch") if runs_natively(self.network(ONE_WAY[0], 1)) else ("torch",)
+
+    def count(self, draws: int | None = None) -> int:
+        """The number of draws to take: by default those of the run."""
+        draws = draws or self.draws
+        return min(draws, _QUICK_DRAWS) if self.quick else draws
+
+    def rounds(self, rounds: int) -> int:
+        return 1 if self.quick else rounds
+
+    def network(self, scenario: Scenario, draws: int | None = None, dtype: torch.dtype = DTYPES[0]) -> tr.Network:
+        return scenario.network(self.count(draws), dtype, self.device)
+
+    def solving(self, network: tr.Network, **options: Any) -> Sample:
+        """One turn of `ProjectedGradient(**options)`, with its mean number of `iterations`."""
+        sample, solution = timed(partial(tr.solve, network, tr.ProjectedGradient(**options)), self.fill)
+        return sample | {"iterations": float(solution.iterations.double().mean())}
+
+
+def runs_natively(network: tr.Network) -> bool:
+    try:
+        tr.solve(network[:1], tr.ProjectedGradient(max_iterations=1, kernel="native"))
+    except (ImportError, RuntimeError, ValueError):
+        return False
+    return True
+
+
+def dtype_name(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")

@@ -1,0 +1,1 @@
+"""What a user might write instead of calling the library, and how each is tuned."""

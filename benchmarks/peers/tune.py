@@ -1,0 +1,62 @@
+"""Tune the peers, and print entries for `roster.py`. Run it again when our start or a scenario changes."""
+
+import argparse
+import math
+
+import torch
+from threadpoolctl import threadpool_limits
+
+from benchmarks.bench import Bench
+from benchmarks.goal import fewest_steps
+from benchmarks.peers.roster import PEERS, Tuning
+from benchmarks.peers.runner import Runner
+from benchmarks.processes import on_one_core
+from benchmarks.scenarios import SCENARIOS
+
+_FACTORS = 2, 1.4
+_GAIN = 1e-4
+
+
+def tuned(run: Runner, tuning: Tuning) -> tuple[Tuning, float]:
+    """Scale one setting at a time while that lowers the NMSE, then fit the steps; first coarsely, then finely."""
+    steps, settings = tuning.steps, tuning.settings
+
+    def ratio(steps: int, settings: dict[str, float]) -> float:
+        found = run(steps, settings)["over best"]
+        return math.inf if math.isnan(found) else found
+
+    for factor in _FACTORS:
+        best = ratio(steps, settings)
+        for name in settings:
+            before = settings
+            for change in (factor, 1 / factor):
+                while True:
+                    tried = settings | {name: float(f"{settings[name] * change:.2g}")}
+                    if (found := ratio(steps, tried)) > best - _GAIN:
+                        break
+                    best, settings = found, tried
+                if settings is not before:
+                    break
+        steps = fewest_steps(lambda steps, settings=settings: ratio(steps, settings), steps, run.peer.most_steps)
+    return tuning._replace(steps=steps, settings=settings), ratio(steps, settings)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.peers.tune", description=__doc__)
+    parser.add_argument("--draws", type=int, default=128, help="the first of those that are measured")
+    parser.add_argument("--peer", default="", help="only those whose names begin so")
+    parser.add_argument("--scenario", default="", help="only those whose names begin so")
+    arguments = parser.parse_args()
+    bench = Bench(torch.device("cpu"), draws=arguments.draws)
+    torch.set_num_threads(1)
+    with on_one_core() as pinned, threadpool_limits(1, "blas"):
+        for peer in (peer for peer in PEERS if peer.installed and peer.name.startswith(arguments.peer)):
+            print(peer.name)
+            for scenario in (each for each in SCENARIOS if each.name.startswith(arguments.scenario)):
+                tuning = peer.tunings[scenario.name]
+                tuning, ratio = tuned(Runner(bench, scenario, peer, tuning.draws, pinned), tuning)
+                print(f'    "{scenario.name}": Tuning{tuple(tuning)},  # {ratio:.4f} of the best known', flush=True)
+
+
+if __name__ == "__main__":
+    main()

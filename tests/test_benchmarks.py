@@ -1,0 +1,80 @@
+"""The benchmarks compare like with like. Nothing here depends on a time."""
+
+import csv
+from functools import partial
+from itertools import product
+from pkgutil import resolve_name
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from benchmarks.__main__ import main
+from benchmarks.baseline import unpacked
+from benchmarks.findings import Target
+from benchmarks.goal import GOAL, RESOLUTION, fewest_steps
+from benchmarks.peers.roster import ADAM, JAX_ADAM, JAX_LBFGS, SLSQP
+from benchmarks.peers.runner import timed_design
+from benchmarks.peers.task import task_for, unit_problem, worst_nmse
+from benchmarks.processes import on_one_core, with_library_from
+from benchmarks.scenarios import SCENARIOS, Scenario
+
+ONE_WAY, TWO_WAY = Scenario("one-way", 2, 2, 3, 2, spread_db=10), Scenario("two-way", 2, 1, 3, 2, two_way=True)
+# The JAX peers share their model, and each case costs a compilation.
+CASES = [*product((ADAM, SLSQP), (ONE_WAY, TWO_WAY)), (JAX_ADAM, ONE_WAY), (JAX_LBFGS, TWO_WAY)]
+
+
+@pytest.fixture(scope="module")
+def pinned():
+    """JAX's threads would make every later fork of this process unsafe."""
+    with on_one_core() as process:
+        yield process
+
+
+@pytest.mark.parametrize(("peer", "scenario"), [case for case in CASES if case[0].installed], ids=lambda x: x.name)
+def test_a_peer_lowers_the_objective_of_the_library(peer, scenario, pinned):
+    problem = unit_problem(scenario.network(2, torch.complex128))
+    options = {"two_way": scenario.two_way, **peer.tunings[SCENARIOS[0].name].settings}
+    calls = [partial(timed_design, peer.function, task_for(problem), steps, options) for steps in (1, 40)]
+    first, last = ((pinned.submit(call).result() if peer.uses_jax else call())[1] for call in calls)
+    mse = problem.mse(*(torch.tensor(x).to(problem.H) for x in (last.B, last.F)))
+    assert_close(torch.tensor(last.worst_mse).double(), mse.amax(-1), rtol=1e-3, atol=0)
+    assert (worst_nmse(problem, last) < 0.98 * worst_nmse(problem, first)).all()
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_a_quick_run_writes_its_report_and_every_contender_beats_the_naive_design(tmp_path):
+    main(["--quick", "--no-jax", "--output", str(tmp_path), "--only", "contest", "conic", "batch"])
+    ratios = {
+        row["contender"]: float(row["over best"])
+        for name in ("time_to_1_one_way_10_db", "other_solvers")
+        for row in csv.DictReader((tmp_path / f"{name}.csv").read_text().splitlines())
+    }
+    naive = ratios.pop("naive")
+    assert {"Adam", "SLSQP", "Table 1 in plain CVXPY", "sdp", "torch, complex128"} < set(ratios)
+    assert all(0.999 < ratio < naive for ratio in ratios.values())
+    assert max(ratios["Adam"], ratios["SLSQP"], ratios["torch, complex128"]) <= GOAL
+    assert "| memory beyond inputs and outputs |" in (tmp_path / "results.md").read_text()
+    assert (tmp_path / "contest.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("guess", [1, 16, 500])
+@pytest.mark.parametrize("needed", [1, 7, 16, 333, 400, 401])
+def test_the_search_finds_the_fewest_steps_or_stops_at_the_most(guess, needed):
+    found = fewest_steps(lambda steps: GOAL if steps >= needed else 2, guess, most=400)
+    assert min(needed, 400) <= found <= min(needed * RESOLUTION, 400)
+
+
+def test_a_lower_bound_can_meet_a_target_but_not_miss_it():
+    assert [Target("", "", value, 30, 100, lower_bound=True).verdict for value in (20, 40)] == ["not shown", "met"]
+    assert [Target("", "", value, 30, 100).verdict for value in (None, 20, 120)] == ["missed", "missed", "aim met"]
+
+
+def test_the_baseline_runs_in_place_of_the_installed_library(tmp_path):
+    (tmp_path / "torchrelay").mkdir()
+    (tmp_path / "torchrelay" / "__init__.py").touch()
+    (tmp_path / "torchrelay" / "layer.py").write_text("origin = 'baseline'")
+    with unpacked(str(tmp_path)) as folder, with_library_from(folder) as process:
+        assert process.submit(resolve_name, "torchrelay.layer:origin").result() == "baseline"
+    with unpacked("no-such-revision") as folder:
+        assert folder is None
