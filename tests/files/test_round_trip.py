@@ -88,7 +88,7 @@ def test_channels_come_back_or_the_message_says_how(path, paths, store, layouts,
         case = layout, write.__name__, [x.shape for x in expected]
 
         loaded, message = attempt(target, layout=layout)
-        if store is lists and layout == "krc" and hops[0].shape[-2:] == (1, 1) and message:
+        if store is lists and layout in ("krc", "rck") and entries(hops[1], layout, "n")[0].shape[-1] == 1 and message:
             # Release 0.1.0 took these entries for the matrices of users, and a layout keeps its meaning.
             loaded, message = attempt(target, **offered_options(message)[-1])
         assert loaded is not None and same(loaded, expected) and not message, (case, message)
@@ -99,3 +99,17 @@ def test_channels_come_back_or_the_message_says_how(path, paths, store, layouts,
             assert any(again and same(again, expected) and not said for again, said in retries), (case, message)
         outcomes[right] += 1
     assert outcomes[True] and outcomes[False]
+
+
+@pytest.mark.parametrize("layout", ["rc", "nrc", "rcn", "nrcz"])
+def test_stacked_users_come_back_or_the_message_says_how(path, layout):
+    rng = random.Random(0)
+    for write in writers.ALL:
+        pairs = rng.randint(2, 4)
+        H, G = expected = channels(rng.randint(2, 5) if "n" in layout else 1, pairs, *rng.choices(range(1, 5), k=3))
+        stacked = np.concatenate(np.split(H, pairs, 1), -1), np.concatenate(np.split(G, pairs, 1), -2)
+        write(path, plain(stacked, [layout, layout]))
+        loaded, message = attempt(path, layout=layout, pairs=pairs)
+        assert same(loaded, expected) and not message
+        retries = (attempt(path, **options) for options in offered_options(attempt(path)[1]))
+        assert any(again and same(again, expected) and not said for again, said in retries), (H.shape, G.shape)

@@ -104,7 +104,8 @@ def _unsplit(H: StoredHop, G: StoredHop, order: str | None, pairs: int | None) -
 
 
 def _stacked_doubt(reading: Reading) -> str:
-    return f"If the users are stacked in one matrix, set {_splits(reading)}." if reading.splits() else ""
+    splits = _splits(reading)
+    return f"If the users are stacked in one matrix, set layout={reading.layout} with {splits}." if splits else ""
 
 
 def _order_doubt(H: StoredHop, G: StoredHop, reading: Reading) -> str:

@@ -8,6 +8,7 @@ links, `k` is the destination and `j` the source.
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from math import prod
 from typing import Any
 
@@ -137,8 +138,9 @@ def meanings(hop: StoredHop, letters: str, stacked: bool = False) -> Iterator[Ax
         yield axes if axes and axes.fit() else None
 
 
-def _order(axes: str) -> list[int]:
-    return sorted(range(len(axes)), key=lambda axis: _ORDER.index(axes[axis]))
+@cache
+def _order(axes: str) -> tuple[int, ...]:
+    return tuple(sorted(range(len(axes)), key=lambda axis: _ORDER.index(axes[axis])))
 
 
 def _padded(shape: tuple[int, ...], rank: int) -> tuple[int, ...]:
