@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from torchrelay.model.solution import Solution as Solution
     from torchrelay.model.status import Status as Status
     from torchrelay.scoring.ber import ber as ber
+    from torchrelay.scoring.bound.lower_bound import lower_bound as lower_bound
     from torchrelay.scoring.mse import mse as mse
     from torchrelay.solvers.base import Result as Result
     from torchrelay.solvers.base import Solver as Solver
@@ -44,6 +45,7 @@ _HOMES = {
     "from_db": "utils.decibels",
     "kronecker": "channels.fading",
     "load_channels": "files.load",
+    "lower_bound": "scoring.bound.lower_bound",
     "mse": "scoring.mse",
     "rayleigh": "channels.fading",
     "rician": "channels.fading",
