@@ -5,6 +5,7 @@ import os
 import sys
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
@@ -17,13 +18,15 @@ from benchmarks.findings import Finding, Point, Table
 from benchmarks.plot import quality_against_time
 from benchmarks.timing import threads
 
-SECTIONS = "contest", "conic", "release", "threads", "sizes", "batch", "flops", "backward"
+SECTIONS = "contest", "conic", "quality", "release", "threads", "sizes", "batch", "flops", "backward"
 
 
 def main(words: Sequence[str] | None = None) -> None:
     arguments = _arguments(words)
     arguments.output.mkdir(parents=True, exist_ok=True)
     bench = Bench(torch.device(arguments.device), arguments.quick, arguments.draws, arguments.baseline, arguments.jax)
+    if bench.quick:
+        bench = replace(bench, resolution=2)
     sections = {name: import_module(f"benchmarks.sections.{name}") for name in arguments.only}
 
     findings: list[Finding] = []

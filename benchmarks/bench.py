@@ -1,5 +1,7 @@
 """The options of a run, which every section gets."""
 
+import os
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -9,7 +11,7 @@ import torch
 import torchrelay as tr
 from benchmarks.peers.roster import PEERS, Peer
 from benchmarks.scenarios import ONE_WAY, SCENARIOS, Scenario
-from benchmarks.timing import Sample, timed
+from benchmarks.timing import Sample, threads, timed
 
 RELEASE = "5d32f87"
 DTYPES = torch.complex64, torch.complex128
@@ -25,6 +27,8 @@ class Bench:
     draws: int = 1024
     baseline: str = RELEASE
     jax: bool = True
+    resolution: float = 1.08
+    """The factor to within which a contender's least effort is found."""
 
     @property
     def scenarios(self) -> tuple[Scenario, ...]:
@@ -51,6 +55,11 @@ class Bench:
 
     def rounds(self, rounds: int) -> int:
         return 1 if self.quick else rounds
+
+    def untimed(self) -> AbstractContextManager[None]:
+        """Lets the native kernel use all cores, which leaves its results as they are."""
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return threads(min(cores, 8) if "native" in self.kernels else 1)
 
     def network(self, scenario: Scenario, draws: int | None = None, dtype: torch.dtype = DTYPES[0]) -> tr.Network:
         return scenario.network(self.count(draws), dtype, self.device)

@@ -1,13 +1,12 @@
 """The goal that all contenders are timed to: within 1% of the best known designs.
 
-The best known NMSE of a draw is the worst user's after six starts of our own solver at a tolerance of 1e-5.
-A contender's **time to 1%** is that of its whole call with the fewest steps, the same for every draw, at which the
-mean over its draws of its NMSE over the best known is at most 1.01. Our call includes the start and the scoring;
-a peer gets both free.
+The best known design of a draw is the best of six starts of our own solver at a tolerance of 1e-4. A contender's
+**time to 1%** is that of its call at the least effort, the same for every draw, at which the mean over its draws of
+its cost over the best known is at most 1.01. A peer's effort is its number of steps, and ours is 1 over the tolerance.
+Our call includes the start and the scoring; a peer gets both free.
 """
 
 import math
-import os
 from collections.abc import Callable
 from functools import cache
 
@@ -16,40 +15,45 @@ from torch import Tensor
 import torchrelay as tr
 from benchmarks.bench import Bench
 from benchmarks.scenarios import Scenario
-from benchmarks.timing import threads
 
 GOAL = 1.01
-RESOLUTION = 1.08
+_LONG = tr.ProjectedGradient(tolerance=1e-4, max_iterations=600, restarts=5, seed=1)
+
+
+def cost(scenario: Scenario, network: tr.Network, B: Tensor, F: Tensor) -> Tensor:
+    """Of each draw's design, by the library: the worst user's MSE."""
+    return tr.mse(network, B, F).amax(-1).double().cpu()
 
 
 @cache
 def best_known(bench: Bench, scenario: Scenario) -> Tensor:
-    long = tr.ProjectedGradient(tolerance=1e-5, max_iterations=600, restarts=5, seed=1)
-    with threads(min(os.cpu_count() or 1, 8) if "native" in bench.kernels else 1):
-        return tr.solve(bench.network(scenario), long).worst_nmse.double().cpu()
+    network = bench.network(scenario)
+    with bench.untimed():
+        solution = tr.solve(network, _LONG)
+    return cost(scenario, network, solution.B, solution.F)
 
 
-def over_best(bench: Bench, scenario: Scenario, worst_nmse: Tensor) -> float:
-    """The mean ratio to the best known, for as many of the first draws as `worst_nmse` has."""
-    return float((worst_nmse.cpu() / best_known(bench, scenario)[: len(worst_nmse)]).mean())
+def over_best(bench: Bench, scenario: Scenario, network: tr.Network, B: Tensor, F: Tensor) -> float:
+    """The mean ratio to the best known, for a `network` of the scenario's first draws."""
+    return float((cost(scenario, network, B, F) / best_known(bench, scenario)[: len(network)]).mean())
 
 
-def fewest_steps(ratio: Callable[[int], float], guess: int, most: int, least: int = 1) -> int:
-    """Return the fewest steps whose `ratio` meets the goal, to within `RESOLUTION`, or else `most`.
+def least_effort(ratio: Callable[[int], float], guess: int, most: int, resolution: float) -> int:
+    """Return the least effort whose `ratio` meets the goal, to within the factor `resolution`, or else `most`.
 
     The strides away from `guess` grow until the goal lies between two tries, and bisection takes over.
     """
-    failed, passed, steps, stride = 0, 0, min(guess, most), RESOLUTION
+    failed, passed, effort, stride = 0, 0, min(guess, most), resolution
     while True:
-        failed, passed = (failed, steps) if ratio(steps) <= GOAL else (steps, passed)
-        if failed == most or passed == least:
-            return steps
+        failed, passed = (failed, effort) if ratio(effort) <= GOAL else (effort, passed)
+        if failed == most or passed == 1:
+            return effort
         if not passed:
-            steps = min(most, max(failed + 1, math.floor(failed * stride)))
+            effort = min(most, max(failed + 1, math.floor(failed * stride)))
         elif not failed:
-            steps = max(least, min(passed - 1, math.ceil(passed / stride)))
-        elif passed > max(failed + 1, failed * RESOLUTION):
-            steps = (failed + passed) // 2
+            effort = max(1, min(passed - 1, math.ceil(passed / stride)))
+        elif passed > max(failed + 1, failed * resolution):
+            effort = (failed + passed) // 2
         else:
             return passed
         stride *= stride

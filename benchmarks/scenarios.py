@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 import torchrelay as tr
 
@@ -34,10 +35,14 @@ class Scenario(NamedTuple):
         return tr.Network(H, G, source_power=tr.from_db(self.source_db), relay_power=RELAY_POWER, two_way=self.two_way)
 
     def _amplitudes(self, draws: int, seed: int) -> torch.Tensor:
-        """`(draws, K, 1, 1)`: gains at random in dB, stretched so that they run from 0 dB to the spread."""
-        places = np.random.default_rng(seed).random((draws, self.pairs, 1, 1))
-        places = (places - places.min(1, keepdims=True)) / np.ptp(places, axis=1, keepdims=True)
-        return torch.from_numpy(10 ** (self.spread_db * places / 20))
+        decibels = self.spread_db * places(np.random.default_rng(seed), draws, self.pairs)
+        return torch.from_numpy(10 ** (decibels / 20))[..., None, None]
+
+
+def places(generator: np.random.Generator, draws: int, pairs: int) -> NDArray:
+    """`(draws, K)`: random numbers, stretched so that those of a draw run from 0 to 1. A lone pair is at 0."""
+    numbers = generator.random((draws, pairs))
+    return (numbers - numbers.min(1, keepdims=True)) / (np.ptp(numbers, axis=1, keepdims=True) if pairs > 1 else 1)
 
 
 ONE_WAY = Scenario("one-way, 10 dB"), Scenario("one-way, 25 dB", source_db=25)

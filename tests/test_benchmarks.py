@@ -9,13 +9,15 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import torchrelay as tr
 from benchmarks.__main__ import main
 from benchmarks.baseline import unpacked
+from benchmarks.families import SPREADS_DB, Family
 from benchmarks.findings import Target
-from benchmarks.goal import GOAL, RESOLUTION, fewest_steps
+from benchmarks.goal import GOAL, cost, least_effort
 from benchmarks.peers.roster import ADAM, JAX_ADAM, JAX_LBFGS, SLSQP
 from benchmarks.peers.runner import timed_design
-from benchmarks.peers.task import task_for, unit_problem, worst_nmse
+from benchmarks.peers.task import task_for, within_limits
 from benchmarks.processes import on_one_core, with_library_from
 from benchmarks.scenarios import SCENARIOS, Scenario
 
@@ -27,42 +29,51 @@ CASES = [*product((ADAM, SLSQP), (ONE_WAY, TWO_WAY)), (JAX_ADAM, ONE_WAY), (JAX_
 @pytest.fixture(scope="module")
 def pinned():
     """JAX's threads would make every later fork of this process unsafe."""
-    with on_one_core() as process:
+    with pytest.MonkeyPatch.context() as patch, on_one_core() as process:
+        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
         yield process
 
 
 @pytest.mark.parametrize(("peer", "scenario"), [case for case in CASES if case[0].installed], ids=lambda x: x.name)
 def test_a_peer_lowers_the_objective_of_the_library(peer, scenario, pinned):
-    problem = unit_problem(scenario.network(2, torch.complex128))
+    network = scenario.network(2, torch.complex128)
     options = {"two_way": scenario.two_way, **peer.tunings[SCENARIOS[0].name].settings}
-    calls = [partial(timed_design, peer.function, task_for(problem), steps, options) for steps in (1, 40)]
+    calls = [partial(timed_design, peer.function, task_for(network), steps, options) for steps in (1, 40)]
     first, last = ((pinned.submit(call).result() if peer.uses_jax else call())[1] for call in calls)
-    mse = problem.mse(*(torch.tensor(x).to(problem.H) for x in (last.B, last.F)))
-    assert_close(torch.tensor(last.worst_mse).double(), mse.amax(-1), rtol=1e-3, atol=0)
-    assert (worst_nmse(problem, last) < 0.98 * worst_nmse(problem, first)).all()
+    before, after = (cost(scenario, network, *within_limits(network, design)) for design in (first, last))
+    assert_close(torch.tensor(last.worst_mse).double(), after, rtol=1e-3, atol=0)
+    assert (after < 0.98 * before).all()
 
 
-@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_a_family_spreads_its_users_as_far_as_it_says():
+    family, count, cpu = Family(3, 16, 64, 16), len(SPREADS_DB), torch.device("cpu")
+    network, _, spread_db = family.draws(count, 0, torch.complex128, cpu)
+    gains = torch.stack([hop.abs().square().mean((2, 3)) for hop in (network.H, network.G)])
+    assert_close(tr.to_db(gains.amax(2) / gains.amin(2)).amax(0), spread_db.double(), rtol=0, atol=0.7)
+    assert spread_db.max() == 60
+    assert_close(family.draws(count, 0, torch.complex64, cpu).network.H, network.H.to(torch.complex64))
+
+
 def test_a_quick_run_writes_its_report_and_every_contender_beats_the_naive_design(tmp_path):
-    main(["--quick", "--no-jax", "--output", str(tmp_path), "--only", "contest", "conic", "batch"])
+    main(["--quick", "--no-jax", "--output", str(tmp_path), "--only", "contest", "conic", "quality", "batch"])
     ratios = {
         row["contender"]: float(row["over best"])
         for name in ("time_to_1_one_way_10_db", "other_solvers")
         for row in csv.DictReader((tmp_path / f"{name}.csv").read_text().splitlines())
     }
     naive = ratios.pop("naive")
-    assert {"Adam", "SLSQP", "Table 1 in plain CVXPY", "sdp", "torch, complex128"} < set(ratios)
+    assert {"Adam", "SLSQP", "Table 1 in plain CVXPY", "sdp", "torch, complex64"} < set(ratios)
     assert all(0.999 < ratio < naive for ratio in ratios.values())
-    assert max(ratios["Adam"], ratios["SLSQP"], ratios["torch, complex128"]) <= GOAL
+    assert max(ratios["Adam"], ratios["SLSQP"], ratios["torch, complex64"]) <= GOAL
     assert "| memory beyond inputs and outputs |" in (tmp_path / "results.md").read_text()
     assert (tmp_path / "contest.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("guess", [1, 16, 500])
 @pytest.mark.parametrize("needed", [1, 7, 16, 333, 400, 401])
-def test_the_search_finds_the_fewest_steps_or_stops_at_the_most(guess, needed):
-    found = fewest_steps(lambda steps: GOAL if steps >= needed else 2, guess, most=400)
-    assert min(needed, 400) <= found <= min(needed * RESOLUTION, 400)
+def test_the_search_finds_the_least_effort_or_stops_at_the_most(guess, needed):
+    found = least_effort(lambda effort: GOAL if effort >= needed else 2, guess, most=400, resolution=1.1)
+    assert min(needed, 400) <= found <= min(needed * 1.1, 400)
 
 
 def test_a_lower_bound_can_meet_a_target_but_not_miss_it():

@@ -12,6 +12,7 @@ def adam(
     *,
     two_way: bool,
     rate: float,
+    friction: float,
     sharpness: float,
     hardening: float,
     balance: float,
@@ -20,8 +21,8 @@ def adam(
     """Return the best design of each draw within `steps` steps, in complex64.
 
     The receivers are MMSE, `F` is scaled to full power, the precoders are projected, and the rate falls along a
-    cosine. The maximum's sharpness grows by the factor `hardening` up to `sharpness`. The relay's variables start at
-    the length `balance`, and each sender's at 1.
+    cosine. `friction` is 1 less the momentum. The maximum's sharpness grows by the factor `hardening` up to
+    `sharpness`. The relay's variables start at the length `balance`, and each sender's at 1.
     """
     H, G, V, scale, X, whitener = (torch.from_numpy(x).to(device) for x in in_single(task))
     draws, nodes, relay, _ = H.shape
@@ -38,7 +39,7 @@ def adam(
         return torch.view_as_real(A).square().sum((-3, -2, -1))
 
     V, X = V.requires_grad_(), (balance * X).requires_grad_()
-    optimizer = torch.optim.Adam([V, X], lr=rate, betas=(0.9, 0.99))
+    optimizer = torch.optim.Adam([V, X], lr=rate, betas=(max(1 - friction, 0.0), 0.99))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, max(steps, 1))
     best, best_B, best_F = torch.full((draws,), torch.inf, device=device), V.detach(), X.detach()
 

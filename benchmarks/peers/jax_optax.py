@@ -18,14 +18,14 @@ from benchmarks.peers.task import Design, Task, in_single
 
 _GROUP = 64
 _MEMORY = 10
-Optimizer = Callable[[float, int], optax.GradientTransformation]
+Optimizer = Callable[..., optax.GradientTransformation]
 
 
-def _adam(rate: float, steps: int) -> optax.GradientTransformation:
-    return optax.adam(lambda step: rate * (1 + jnp.cos(jnp.pi * step / steps)) / 2, b2=0.99)
+def _adam(steps: int, rate: float, friction: float) -> optax.GradientTransformation:
+    return optax.adam(lambda step: rate * (1 + jnp.cos(jnp.pi * step / steps)) / 2, jnp.maximum(1 - friction, 0), 0.99)
 
 
-def _lbfgs(rate: float, steps: int) -> optax.GradientTransformation:
+def _lbfgs(steps: int, rate: float) -> optax.GradientTransformation:
     return optax.chain(optax.lbfgs(1.0, _MEMORY, linesearch=None), optax.clip_by_global_norm(rate))
 
 
@@ -51,13 +51,13 @@ def _search(
     draw: Task,
     steps: int,
     *,
-    rate: float,
     sharpness: float,
     hardening: float,
     balance: float,
+    **of_optimizer: float,
 ) -> Design:
     """The maximum's sharpness grows by the factor `hardening` up to `sharpness`; `balance` is the length of `X`."""
-    method, angle = optimizer(rate, steps), jnp.arcsin(jnp.minimum(draw.scale, 0.99))
+    method, angle = optimizer(steps, **of_optimizer), jnp.arcsin(jnp.minimum(draw.scale, 0.99))
 
     def design(x: Array) -> tuple[Array, Array]:
         """The sine keeps each sender within its limit, with no constraint and no kink."""

@@ -1,4 +1,8 @@
-"""The peers, with their draws and their settings for each scenario. `python -m benchmarks.peers.tune` finds these."""
+"""The peers, with their draws and their settings for each scenario. `python -m benchmarks.peers.tune` finds these.
+
+A peer's draws are enough that more would not lower its time for one. SLSQP takes them one by one, and JAX in groups
+of 64, so there the number only sets how sure the mean is.
+"""
 
 from importlib.util import find_spec
 from typing import NamedTuple
@@ -6,7 +10,6 @@ from typing import NamedTuple
 
 class Tuning(NamedTuple):
     draws: int
-    """Enough that more would not lower the time for one."""
     steps: int
     """Only where the search for the fewest steps begins."""
     settings: dict[str, float]
@@ -31,12 +34,20 @@ class Peer(NamedTuple):
 ADAM = Peer(
     "Adam",
     "adam.adam",
-    1000,
+    2000,
     {
-        "one-way, 10 dB": Tuning(1024, 300, {"rate": 0.02, "sharpness": 80, "hardening": 4, "balance": 1}),
-        "one-way, 25 dB": Tuning(1024, 350, {"rate": 0.02, "sharpness": 80, "hardening": 4, "balance": 1}),
-        "two-way, 25 dB": Tuning(256, 800, {"rate": 0.02, "sharpness": 80, "hardening": 4, "balance": 1}),
-        "near-far, 40 dB": Tuning(512, 1000, {"rate": 0.01, "sharpness": 80, "hardening": 4, "balance": 1}),
+        "one-way, 10 dB": Tuning(
+            1024, 110, {"rate": 0.0071, "friction": 0.28, "sharpness": 110, "hardening": 32, "balance": 0.71}
+        ),
+        "one-way, 25 dB": Tuning(
+            1024, 110, {"rate": 0.014, "friction": 0.14, "sharpness": 56, "hardening": 63, "balance": 1.4}
+        ),
+        "two-way, 25 dB": Tuning(
+            256, 252, {"rate": 0.02, "friction": 0.098, "sharpness": 80, "hardening": 32, "balance": 0.71}
+        ),
+        "near-far, 40 dB": Tuning(
+            256, 833, {"rate": 0.01, "friction": 0.015, "sharpness": 560, "hardening": 140, "balance": 1}
+        ),
     },
 )
 SLSQP = Peer(
@@ -44,10 +55,10 @@ SLSQP = Peer(
     "slsqp.slsqp",
     300,
     {
-        "one-way, 10 dB": Tuning(64, 25, {"rate": 1, "balance": 1}),
-        "one-way, 25 dB": Tuning(64, 28, {"rate": 1, "balance": 1}),
-        "two-way, 25 dB": Tuning(64, 53, {"rate": 1, "balance": 1}),
-        "near-far, 40 dB": Tuning(64, 100, {"rate": 1, "balance": 1}),
+        "one-way, 10 dB": Tuning(64, 27, {"rate": 2, "balance": 0.71}),
+        "one-way, 25 dB": Tuning(64, 21, {"rate": 0.25, "balance": 0.51}),
+        "two-way, 25 dB": Tuning(64, 43, {"rate": 0.5, "balance": 0.71}),
+        "near-far, 40 dB": Tuning(64, 93, {"rate": 0.5, "balance": 0.71}),
     },
 )
 JAX_ADAM = Peer(
@@ -55,21 +66,29 @@ JAX_ADAM = Peer(
     "jax_optax.adam",
     2000,
     {
-        "one-way, 10 dB": Tuning(256, 250, {"rate": 0.02, "sharpness": 80, "hardening": 4, "balance": 1}),
-        "one-way, 25 dB": Tuning(256, 250, {"rate": 0.02, "sharpness": 80, "hardening": 4, "balance": 1}),
-        "two-way, 25 dB": Tuning(64, 700, {"rate": 0.02, "sharpness": 80, "hardening": 4, "balance": 1}),
-        "near-far, 40 dB": Tuning(128, 1000, {"rate": 0.01, "sharpness": 80, "hardening": 4, "balance": 1}),
+        "one-way, 10 dB": Tuning(
+            256, 110, {"rate": 0.01, "friction": 0.28, "sharpness": 110, "hardening": 32, "balance": 0.71}
+        ),
+        "one-way, 25 dB": Tuning(
+            256, 110, {"rate": 0.014, "friction": 0.14, "sharpness": 56, "hardening": 45, "balance": 2}
+        ),
+        "two-way, 25 dB": Tuning(
+            64, 252, {"rate": 0.02, "friction": 0.098, "sharpness": 80, "hardening": 32, "balance": 0.71}
+        ),
+        "near-far, 40 dB": Tuning(
+            128, 833, {"rate": 0.01, "friction": 0.015, "sharpness": 560, "hardening": 140, "balance": 1}
+        ),
     },
 )
 JAX_LBFGS = Peer(
     "JAX, L-BFGS",
     "jax_optax.lbfgs",
-    1000,
+    2000,
     {
-        "one-way, 10 dB": Tuning(1024, 50, {"rate": 0.06, "sharpness": 50, "hardening": 2, "balance": 0.5}),
-        "one-way, 25 dB": Tuning(1024, 70, {"rate": 0.06, "sharpness": 50, "hardening": 2, "balance": 1}),
-        "two-way, 25 dB": Tuning(256, 250, {"rate": 0.1, "sharpness": 40, "hardening": 2, "balance": 1}),
-        "near-far, 40 dB": Tuning(256, 400, {"rate": 0.06, "sharpness": 40, "hardening": 2, "balance": 1}),
+        "one-way, 10 dB": Tuning(1024, 40, {"rate": 0.1, "sharpness": 120, "hardening": 63, "balance": 0.5}),
+        "one-way, 25 dB": Tuning(1024, 42, {"rate": 0.071, "sharpness": 60, "hardening": 64, "balance": 0.7}),
+        "two-way, 25 dB": Tuning(256, 118, {"rate": 0.14, "sharpness": 80, "hardening": 32, "balance": 0.7}),
+        "near-far, 40 dB": Tuning(256, 473, {"rate": 0.12, "sharpness": 280, "hardening": 32, "balance": 1}),
     },
 )
 PEERS = ADAM, SLSQP, JAX_ADAM, JAX_LBFGS

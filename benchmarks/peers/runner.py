@@ -10,7 +10,7 @@ import torch
 from benchmarks.bench import Bench
 from benchmarks.goal import over_best
 from benchmarks.peers.roster import ADAM, Peer
-from benchmarks.peers.task import Design, Task, task_for, unit_problem, worst_nmse
+from benchmarks.peers.task import Design, Task, task_for, within_limits
 from benchmarks.scenarios import Scenario
 from benchmarks.timing import Sample, timed
 
@@ -18,17 +18,18 @@ from benchmarks.timing import Sample, timed
 class Runner:
     """One peer on the first `draws` draws of a scenario. JAX runs in the process `pinned`."""
 
-    def __init__(self, bench: Bench, scenario: Scenario, peer: Peer, draws: int, pinned: Executor) -> None:
+    def __init__(self, bench: Bench, scenario: Scenario, peer: Peer, draws: int, pinned: Executor | None) -> None:
         self.bench, self.scenario, self.peer, self.pinned = bench, scenario, peer, pinned
-        self.problem = unit_problem(bench.network(scenario, min(draws, bench.draws), torch.complex128))
-        self.task = task_for(self.problem)
+        self.network = bench.network(scenario, min(draws, bench.draws), torch.complex128)
+        self.task = task_for(self.network)
         self.options = {"two_way": scenario.two_way} | ({"device": str(bench.device)} if peer is ADAM else {})
         self(1, peer.tunings[scenario.name].settings)  # Imports and compilation are not timed.
 
     def __call__(self, steps: int, settings: dict[str, float]) -> Sample:
         call = partial(timed_design, self.peer.function, self.task, steps, self.options | settings)
         sample, design = self.pinned.submit(call).result() if self.peer.uses_jax else call()
-        return sample | {"over best": over_best(self.bench, self.scenario, worst_nmse(self.problem, design))}
+        ratio = over_best(self.bench, self.scenario, self.network, *within_limits(self.network, design))
+        return sample | {"over best": ratio, "steps": steps}
 
 
 def timed_design(function: str, task: Task, steps: int, options: dict[str, Any]) -> tuple[Sample, Design]:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 import torchrelay as tr
-from torchrelay.model.unit_form import unit_channels
+from torchrelay.model.unit_form import design_scales, unit_channels
 from torchrelay.solvers.factors import to_design
 from torchrelay.solvers.starts import informed_factors
 
@@ -35,12 +35,9 @@ class Design(NamedTuple):
     """By the peer's own formula. The benchmarks score `B` and `F` anew."""
 
 
-def unit_problem(network: tr.Network) -> tr.Problem:
-    weights = torch.ones_like(network.source_power)
-    return tr.Problem(*unit_channels(network), weights, network.topology, "max", None, "unroll")
-
-
-def task_for(problem: tr.Problem) -> Task:
+def task_for(network: tr.Network) -> Task:
+    """With the first start of `ProjectedGradient`."""
+    problem = _unit_problem(network)
     B, F = to_design(problem, informed_factors(problem))
     S = (problem.H @ B).transpose(1, 2).flatten(2)
     root = torch.linalg.cholesky(S @ S.mH + torch.eye(S.shape[1], device=S.device))
@@ -53,7 +50,13 @@ def in_single(task: Task) -> Task:
     return Task(*(x.astype(np.complex64 if np.iscomplexobj(x) else np.float32) for x in task))
 
 
-def worst_nmse(problem: tr.Problem, design: Design) -> Tensor:
-    """The library's score of a design, once it is within the limits."""
-    B, F = problem.feasible(*(torch.tensor(x).to(problem.H) for x in (design.B, design.F)))
-    return problem.mse(B, F).amax(-1) / problem.topology.streams[0]
+def within_limits(network: tr.Network, design: Design) -> tuple[Tensor, Tensor]:
+    """`B` and `F` in physical units, once the library has scaled them into the limits."""
+    B, F = _unit_problem(network).feasible(*(torch.tensor(x).to(network.H) for x in (design.B, design.F)))
+    scales = design_scales(network)
+    return B * scales[0], F * scales[1]
+
+
+def _unit_problem(network: tr.Network) -> tr.Problem:
+    weights = torch.ones_like(network.source_power)
+    return tr.Problem(*unit_channels(network), weights, network.topology, "max", None, "unroll")

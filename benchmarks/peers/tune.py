@@ -1,13 +1,18 @@
-"""Tune the peers, and print entries for `roster.py`. Run it again when our start or a scenario changes."""
+"""Tune the peers, and print entries for `roster.py`. Run it again when our start or a scenario changes.
+
+The search begins at the roster's settings and is local, so try others too: a maximum that starts very soft, with a
+`hardening` of 30 or more, takes a fraction of the steps of one that starts sharp.
+"""
 
 import argparse
 import math
+from functools import cache, partial
 
 import torch
 from threadpoolctl import threadpool_limits
 
 from benchmarks.bench import Bench
-from benchmarks.goal import fewest_steps
+from benchmarks.goal import least_effort
 from benchmarks.peers.roster import PEERS, Tuning
 from benchmarks.peers.runner import Runner
 from benchmarks.processes import on_one_core
@@ -21,9 +26,13 @@ def tuned(run: Runner, tuning: Tuning) -> tuple[Tuning, float]:
     """Scale one setting at a time while that lowers the NMSE, then fit the steps; first coarsely, then finely."""
     steps, settings = tuning.steps, tuning.settings
 
-    def ratio(steps: int, settings: dict[str, float]) -> float:
+    @cache
+    def measured(steps: int, **settings: float) -> float:
         found = run(steps, settings)["over best"]
         return math.inf if math.isnan(found) else found
+
+    def ratio(steps: int, settings: dict[str, float]) -> float:
+        return measured(steps, **settings)
 
     for factor in _FACTORS:
         best = ratio(steps, settings)
@@ -37,13 +46,13 @@ def tuned(run: Runner, tuning: Tuning) -> tuple[Tuning, float]:
                     best, settings = found, tried
                 if settings is not before:
                     break
-        steps = fewest_steps(lambda steps, settings=settings: ratio(steps, settings), steps, run.peer.most_steps)
+        steps = least_effort(partial(ratio, settings=settings), steps, run.peer.most_steps, run.bench.resolution)
     return tuning._replace(steps=steps, settings=settings), ratio(steps, settings)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.peers.tune", description=__doc__)
-    parser.add_argument("--draws", type=int, default=128, help="the first of those that are measured")
+    parser.add_argument("--draws", type=int, default=32, help="the first of those that are measured")
     parser.add_argument("--peer", default="", help="only those whose names begin so")
     parser.add_argument("--scenario", default="", help="only those whose names begin so")
     arguments = parser.parse_args()

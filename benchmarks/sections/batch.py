@@ -1,5 +1,6 @@
 """How the default call's time and memory grow with the batch."""
 
+import math
 from functools import partial
 
 from torch import Tensor
@@ -21,7 +22,8 @@ def measure(bench: Bench) -> Findings:
     rows = [_row(bench, 10**power) for power in range(2 if bench.quick else 6)]
     yield Table("Batch", _NOTE, rows)
     case, used = f"{rows[-1]['draws']:,} draws", rows[-1]["working MB"]
-    yield Target("memory beyond inputs and outputs", case, used, 500, unit=" MB", ceiling=True)
+    if not math.isnan(used):
+        yield Target("memory beyond inputs and outputs", case, used, 500, unit=" MB", ceiling=True)
 
 
 def _row(bench: Bench, draws: int) -> Row:

@@ -1,6 +1,7 @@
 """The paper's conic algorithms and the simple designs, each to its own stop, and Table 1 in plain CVXPY."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -41,9 +42,9 @@ def measure(bench: Bench) -> Findings:
 
 
 def _to_own_stop(bench: Bench, scenario: Scenario) -> Iterator[Row]:
-    def row(name: str, sample: Sample, worst_nmse: Tensor) -> Row:
-        speed = {"draws": len(worst_nmse), "ms a draw": 1e3 * sample["seconds"] / len(worst_nmse)}
-        quality = {"over best": over_best(bench, scenario, worst_nmse)}
+    def row(name: str, sample: Sample, B: Tensor, F: Tensor) -> Row:
+        speed = {"draws": len(B), "ms a draw": 1e3 * sample["seconds"] / len(B)}
+        quality = {"over best": over_best(bench, scenario, network[: len(B)], B, F)}
         return {"scenario": scenario.name, "contender": name} | speed | quality
 
     network = bench.network(scenario, dtype=torch.complex128)
@@ -55,7 +56,7 @@ def _to_own_stop(bench: Bench, scenario: Scenario) -> Iterator[Row]:
         tr.solve(network[:1], short)
         first = network[: math.ceil(share * draws)]
         sample, solution = timed(partial(tr.solve, first, short if bench.quick else solver, objective=objective))
-        yield row(name, sample, solution.worst_nmse)
+        yield row(name, sample, solution.B, solution.F)
     first = network[: math.ceil(share * 2)]
     yield row(_PLAIN, *_plain(first, form="socp", max_iterations=1 if bench.quick else 100, tolerance=1e-3))
 
@@ -64,15 +65,17 @@ def _iteration(bench: Bench, form: str) -> Row:
     network, iterations = bench.network(ONE_WAY[0], 8, torch.complex128), bench.rounds(_ITERATIONS)
     start = tr.solve(network[0], tr.Alternating(max_iterations=0))
     design = start.B.numpy(force=True), start.F.numpy(force=True)
-    theirs, _ = _plain(network[:1], form=form, start=design, max_iterations=iterations, tolerance=-np.inf)
+    theirs, *_ = _plain(network[:1], form=form, start=design, max_iterations=iterations, tolerance=-np.inf)
     ours, solution = timed(partial(tr.solve, network, tr.Alternating(form, max_iterations=iterations, tolerance=0)))
     plain, own = theirs["seconds"] / iterations, ours["seconds"] / int(solution.iterations.sum())
     return {"form": form, "plain CVXPY, ms": 1e3 * plain, "Alternating, ms": 1e3 * own, "ratio": plain / own}
 
 
-def _plain(network: tr.Network, **options: Any) -> tuple[Sample, Tensor]:
+def _plain(network: tr.Network, **options: Any) -> tuple[Sample, Tensor, Tensor]:
     options |= {"source_power": float(network.source_power.max()), "relay_power": RELAY_POWER}
     draws = list(zip(network.H.numpy(force=True), network.G.numpy(force=True), strict=True))
-    sample, designs = timed(lambda: [table1(H, G, two_way=network.two_way, **options)[:2] for H, G in draws])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")  # The designs are scored anew.
+        sample, designs = timed(lambda: [table1(H, G, two_way=network.two_way, **options)[:2] for H, G in draws])
     B, F = (torch.from_numpy(np.stack(part)).to(network.H) for part in zip(*designs, strict=True))
-    return sample, tr.mse(network, B, F).amax(-1) / network.streams[0]
+    return sample, B, F

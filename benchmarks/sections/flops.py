@@ -20,12 +20,17 @@ turns, as befits a peak."""
 
 
 def iteration_flops(scenario: Scenario) -> int:
-    """An estimate for one value and gradient, one-way. A complex multiplication with its addition is 8 flops.
+    """Those of the products and inverses in one value and gradient, for one-way users with a stream on each antenna.
 
-    It counts 18 products of a relay-by-streams matrix with a square one, and 3 passes through a hop's channels.
+    A complex multiplication with its addition is 8 flops, and a Hermitian result counts by its lower triangle. The
+    L-BFGS update and all work entry by entry count for the time but not here.
     """
-    streams = scenario.pairs * min(scenario.source_antennas, scenario.destination_antennas)
-    return 8 * scenario.relay_antennas * streams * (18 * streams + 3 * scenario.source_antennas)
+    own, relay = scenario.source_antennas, scenario.relay_antennas
+    streams = scenario.pairs * own
+    filters = 2 * (streams * (streams + 1) // 2) * (relay + streams)
+    products = streams * relay * (13 * streams + 8 * own)
+    receivers = scenario.pairs * ((own * (own + 1) // 2) * (streams + own) + own**2 * (own + 2 * streams))
+    return 8 * (filters + products + receivers)
 
 
 def measure(bench: Bench) -> Findings:
