@@ -1,6 +1,7 @@
 """What Hydra calls: the task of one job, and the check before a `--multirun`. Imports torch only once one starts."""
 
 import itertools
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -66,6 +67,7 @@ class Sweep(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         with _stopping(), warnings.catch_warnings(action="ignore"):  # The jobs themselves will warn.
             self._prepare_folders(config, _checked_jobs(config))
+            _pass_on_gpus(config)
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         # submitit keeps what its jobs print in log files.
@@ -108,6 +110,17 @@ def _checked_jobs(sweep: DictConfig) -> dict[_Place, Settings]:
                 pick_device(job.keys.device, 0)
             jobs[place] = job.settings
     return jobs
+
+
+def _pass_on_gpus(sweep: DictConfig) -> None:
+    """Let the jobs of `submitit_local` see this command's GPUs. Unless it is asked for some, it hides them all."""
+    import torch
+
+    launcher, name = sweep.hydra.launcher, "CUDA_VISIBLE_DEVICES"
+    asked = launcher.get("gpus_per_node") is not None or name in sweep.hydra.job.env_set
+    if launcher["_target_"].endswith("submitit_launcher.LocalLauncher") and not asked:
+        visible = os.environ.get(name, ",".join(map(str, range(torch.cuda.device_count()))))
+        add_to_every_job(sweep, f"+hydra.job.env_set.{name}={quoted(visible)}")
 
 
 def _choices(context: DictConfig) -> dict[str, list[str]]:

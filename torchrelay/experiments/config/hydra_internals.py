@@ -81,7 +81,7 @@ def overrides_of(context: Any, kind: str) -> list[str]:
 
 def add_to_every_job(sweep: DictConfig, line: str) -> None:
     """Give an override to the jobs of a sweep that is about to start. Hydra composes each anew from these lists."""
-    sweep.hydra.overrides["hydra" if line.startswith("hydra.") else "task"].append(line)
+    sweep.hydra.overrides["hydra" if line.lstrip("+").startswith("hydra.") else "task"].append(line)
 
 
 @contextmanager
