@@ -2,6 +2,6 @@ import pytest
 
 pytest.register_assert_rewrite("tests.experiments.workplace")
 
-from tests.experiments.workplace import cli, plotting  # noqa: E402
+from tests.experiments.workplace import cli, figures, plotting  # noqa: E402
 
-__all__ = ["cli", "plotting"]
+__all__ = ["cli", "figures", "plotting"]

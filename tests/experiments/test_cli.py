@@ -1,5 +1,6 @@
 """The command as a whole: its help, its default run, and what it does with odd arguments."""
 
+import argparse
 import re
 import subprocess
 import sys
@@ -39,3 +40,21 @@ def test_help_explains_the_product_without_importing_torch(tmp_path):
     assert all(text in done.stdout for text in ("MIMO relay", "channels=file", "fig2", "source_power_db"))
     assert not re.search(r"\| +(torch|matplotlib|cvxpy)$", done.stderr, re.MULTILINE)
     assert not list(tmp_path.iterdir())
+
+
+def test_every_help_is_text_as_python_3_14_demands(cli, monkeypatch):
+    add_argument = argparse.ArgumentParser.add_argument
+
+    def checked(parser, *names, **keywords):
+        if not isinstance(keywords.get("help", ""), str):
+            raise ValueError("badly formed help string")
+        return add_argument(parser, *names, **keywords)
+
+    monkeypatch.setattr(argparse.ArgumentParser, "add_argument", checked)
+    assert "Install or Uninstall shell completion" in cli.run("--hydra-help").out
+
+
+def test_mappings_and_functions_are_read_without_assert_statements(tmp_path):
+    line = "-m torchrelay --cfg job ber={symbols:7} seed=int(8.0)"
+    done = subprocess.run([sys.executable, "-O", *line.split()], cwd=tmp_path, capture_output=True, text=True)
+    assert "symbols: 7" in done.stdout and "seed: 8" in done.stdout, done.stderr

@@ -1,9 +1,13 @@
 """Bad input stops the command in a line or two, before anything is solved or written."""
 
+import errno
 import os
 
 import numpy as np
 import pytest
+
+from tests.experiments.commands import TINY
+from torchrelay.experiments.config import memory
 
 
 @pytest.mark.parametrize(
@@ -44,13 +48,23 @@ import pytest
         ("shard.count=2", "need an output_dir"),
         ("shard.count=2 shard.index=2 output_dir=out", "shard.index with shard.count=2 must be at most 1"),
         ("output_dir=own_solvers.py/below", "cannot write to the folder"),
+        ("x.key=scenario.pairs x.values=[2]", "set one source power, as in scenario.source_power_db=10"),
+        ("x.key=scenario.pair x.values=[2]", "did you mean pairs?"),
+        ("x.key=seed x.values=[2]", "x.key must be a key of scenario, channels or backend"),
+        ("x.values=[2]", "x.key and x.values go together"),
+        ("x.key=scenario.pairs x.values=[2,2.0]", "must not repeat"),
+        ("x.key=scenario.pairs x.values=[1] scenario.streams=${scenario.pairs}", "does not follow x.values"),
+        ("figure.size=[3.5]", "figure.size must be [width,height]"),
+        ("realizations=1e11 chunk_size=1e11", "lower chunk_size"),
+        ("scenario.pairs=256 scenario.source_antennas=256 scenario.destination_antennas=256", "one draw needs"),
         ("-m backend=gradient,naive backend.tolerance=0.1", "unknown key backend.tolerance"),
         ("-m device=cpu,cuda:99", "device=cuda:99 is not available"),
         ("-m shard.count=2 shard.index=range(3)", "shard.index with shard.count=2"),
         ("-m seed=0,1 output_dir=own_solvers.py", "cannot write to the folder"),
     ],
 )
-def test_bad_command_line(cli, line, cause):
+def test_bad_command_line(cli, monkeypatch, line, cause):
+    monkeypatch.setattr(memory, "physical_memory", lambda: 2**33)
     assert cause in cli.refused(line)
     assert os.listdir() == ["own_solvers.py"]
 
@@ -75,3 +89,16 @@ def test_traceback_on_request(cli, monkeypatch):
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
     with pytest.raises(RuntimeError, match="out of ideas"):
         cli.attempt("backend._target_=own_solvers.Broken")
+
+
+def test_a_full_disk_and_a_full_memory_are_named_and_the_run_goes_on_afterwards(cli, monkeypatch):
+    def no_space(*arguments, **arrays):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    line = f"{TINY} backend._target_=own_solvers.Backoff realizations=4 chunk_size=2 output_dir=out"
+    with monkeypatch.context() as patch:
+        patch.setattr(np, "savez", no_space)
+        assert f"the disk or quota of {cli.folder / 'out'} is full" in cli.attempt(line).err
+    cli.rewrite_solvers(("naive = tr", "torch.empty(2**59 * (len(problem) - 1))\n        naive = tr"))
+    assert "out of memory: set chunk_size below 2" in cli.attempt(line).err
+    cli.run(f"{line} chunk_size=1")

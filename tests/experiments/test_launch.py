@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import pytest
-import torch
 
 from tests.experiments.commands import BRIEF, FEW_STEPS, TINY
 
@@ -29,12 +28,8 @@ def test_jobs_of_a_sweep_get_their_own_folders_and_shards_share_them(cli, output
     cli.assert_same_numbers(base / "channels=rician", "plain")
 
 
-@pytest.mark.parametrize(("mask", "seen"), [("3,5", "3,5"), (None, "0,1")])
-def test_jobs_of_submitit_local_see_the_gpus_of_the_command(cli, monkeypatch, mask, seen):
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
-    if mask:
-        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", mask)
+def test_jobs_of_submitit_local_see_the_gpus_of_the_command(cli, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
     cli.rewrite_solvers(('"out of ideas"', "f\"GPUs <{os.environ['CUDA_VISIBLE_DEVICES']}>\""))
     line = f"-m {TINY} backend._target_=own_solvers.Broken hydra/launcher=submitit_local"
-    assert f"GPUs <{seen}>" in cli.attempt(line).err
+    assert "GPUs <3,5>" in cli.attempt(line).err

@@ -14,7 +14,8 @@ import pytest
 import yaml
 
 from torchrelay.experiments.cli import main
-from torchrelay.experiments.results import report
+from torchrelay.experiments.config import replot
+from torchrelay.experiments.results import figure, report
 
 # A user's solver: NAF at a share of the power. It logs its batches, and can be told to stall or to be interrupted.
 _SOLVER = """
@@ -142,7 +143,9 @@ class Workplace:
 
 
 def _numbers(row):
-    return {key: x if key in ("curve", "status") or not x else float(x) for key, x in row.items() if key != "seconds"}
+    return {
+        key: x if key in ("curve", "status") or not x else float(x) for key, x in row.items() if "seconds" not in key
+    }
 
 
 @pytest.fixture
@@ -161,3 +164,12 @@ def cli(plotting, monkeypatch):
     """As `plotting`, but without the plots, which take most of a small run's time."""
     monkeypatch.setattr(report, "save_figure", lambda *arguments: None)
     return plotting
+
+
+@pytest.fixture
+def figures(cli, monkeypatch):
+    """The figures that `cli` would have saved."""
+    made = []
+    for module in (report, replot):
+        monkeypatch.setattr(module, "save_figure", lambda *given: made.append(figure.make_figure(*given[:-1])))
+    return made

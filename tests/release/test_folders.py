@@ -145,3 +145,31 @@ def test_every_setting_added_since_the_release_is_in_the_table_of_earlier_releas
             names = {key, *(key.replace("backend", kind.__name__, 1) for kind in solver.__mro__)}
             unlisted |= set() if names & BEFORE_THE_KEY_EXISTED.keys() else {key}
     assert not unlisted
+
+
+def test_a_curve_and_a_power_are_added_and_go_on_as_the_run_began(cli, monkeypatch):
+    weights = []
+
+    def naively(net, solver, **keywords):
+        weights.append(keywords["weights"])
+        return tr.solve(net, tr.Naive())
+
+    monkeypatch.setattr(measure, "solve", naively)
+    shutil.copytree(RELEASE / "finished", "out")
+    more = "curves=[sum_mse,gradient,socp,naive] scenario.source_power_db=[0,5,10]"
+    cli.run(f"{more} realizations=3 chunk_size=3 output_dir=out")
+    assert weights == [None] * 6
+    assert_chunks_kept("finished")
+    old = [row for row in cli.rows("out") if row["curve"] != "sum_mse" and row["source_power_db"] != "5"]
+    assert_rows_kept(cli.rows(RELEASE / "finished"), old)
+    assert cli.column("out", "worst_nmse")[:3] == pytest.approx(cli.column("out", "worst_nmse")[-3:])
+    assert len(list(Path("out/designs").glob("*.npz"))) == 12
+
+
+def test_the_folder_as_config_dir_repeats_the_run(cli):
+    shutil.copytree(RELEASE / "finished", "old")
+    cli.run("--config-dir old --config-name config realizations=1 scenario.source_power_db=0 output_dir=out")
+    for was, now in zip(cli.config("old")["curves"], cli.config("out")["curves"], strict=True):
+        assert now["backend"].items() >= was["backend"].items()
+    stored = cli.column("old", "worst_nmse", "realizations.csv")[12]
+    assert cli.column("out", "worst_nmse")[-1] == pytest.approx(stored, rel=1e-9)

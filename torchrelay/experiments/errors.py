@@ -1,12 +1,14 @@
 """Printing errors and warnings as a line or two, without a traceback."""
 
 import difflib
+import errno
 import re
 import sys
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
@@ -51,6 +53,20 @@ def about(subject: str | None) -> Iterator[None]:
         if subject is None:
             raise
         raise ValueError(f"{subject}: {describe(error)}") from error
+
+
+@contextmanager
+def naming_a_full_disk(folder: Path) -> Iterator[None]:
+    """The system's own error names a temporary file or none, and does not say that nothing is lost."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        raise OSError(
+            f"the disk or quota of {folder} is full. What is stored there is intact: free some space, "
+            "and the same command with the same output_dir goes on"
+        ) from error
 
 
 def describe(error: BaseException) -> str:

@@ -20,11 +20,11 @@ from torchrelay.experiments.config.hydra_internals import (
     parse_override,
     quoted,
 )
-from torchrelay.experiments.errors import short_warnings
+from torchrelay.experiments.errors import naming_a_full_disk, short_warnings
 from torchrelay.experiments.output_folders import given_folder, new_folder, subfolder
 from torchrelay.experiments.results.settings import Settings
 from torchrelay.experiments.results.store import Store
-from torchrelay.experiments.results.terminal import show
+from torchrelay.experiments.results.terminal import show, write_out
 
 
 class _Place(NamedTuple):
@@ -39,20 +39,37 @@ class _Place(NamedTuple):
 
 
 def run_job(config: DictConfig) -> None:
-    """Hydra's task: do this job's share of a run, and report if that completes it."""
+    """Hydra's task: do this job's share of a run, and report if that completes it. Or draw stored runs again."""
+    context: Any = HydraConfig.get()
+    number = context.job.num if "num" in context.job else None
+    with short_warnings(), _stopping() if number is None else nullcontext():
+        if config.get("replot") is None:
+            _solve(config, Command.current(), _place(config), number)
+        else:
+            _replot(config, Command.current(), _place(config))
+
+
+def _solve(config: DictConfig, command: Command, place: _Place, number: int | None) -> None:
+    """`number` is the job's within a sweep."""
     from torchrelay.experiments.config.job import read_job
     from torchrelay.experiments.running.device import pick_device
     from torchrelay.experiments.running.run import run
 
-    context: Any = HydraConfig.get()
-    swept = "num" in context.job
-    with short_warnings(), nullcontext() if swept else _stopping():
-        command, place = Command.current(), _place(config)
-        job = read_job(config, command, place.folder)
-        device = pick_device(job.keys.device, context.job.num if swept else job.keys.shard.index)
-        if place.folder is None and job.keys.shard.count > 1:
-            raise ValueError("shards that are started one by one need an output_dir to share")
-        run(job, place.folder or new_folder(command.cwd / "runs") / place.name, device)
+    job = read_job(config, command, place.folder)
+    device = pick_device(job.keys.device, job.keys.shard.index if number is None else number)
+    if place.folder is None and job.keys.shard.count > 1:
+        raise ValueError("shards that are started one by one need an output_dir to share")
+    run(job, place.folder or new_folder(command.cwd / "runs") / place.name, device)
+
+
+def _replot(config: DictConfig, command: Command, place: _Place) -> None:
+    from torchrelay.experiments.config.replot import read_replot
+
+    replot = read_replot(config, command, place.folder)
+    folder = replot.folder or new_folder(command.cwd / "runs")
+    with naming_a_full_disk(folder):
+        replot.save(folder)
+    write_out(f"Plot: {folder / 'plot.png'}")
 
 
 class Sweep(Callback):
@@ -102,11 +119,14 @@ def _checked_jobs(sweep: DictConfig) -> dict[_Place, Settings]:
     jobs = {}
     for number, overrides in enumerate(itertools.product(*choices.values())):
         with job_of_sweep(sweep, overrides, number) as config:
+            if config.get("replot") is not None:
+                raise ValueError("replot does not go with --multirun: give it a list, as in 'replot=[first,second]'")
             if (place := _place(config)) in jobs:
                 Shard(config.shard.count, config.shard.index)  # Checks the one key in which this job differs.
                 continue
-            job = read_job(config, Command.current(), place.folder)
-            if "Slurm" not in sweep.hydra.launcher["_target_"]:  # A login node need not have the GPU.
+            local = "Slurm" not in sweep.hydra.launcher["_target_"]  # A login node need not have the GPU or the memory.
+            job = read_job(config, Command.current(), place.folder, memory_is_here=local)
+            if local:
                 pick_device(job.keys.device, 0)
             jobs[place] = job.settings
     return jobs

@@ -12,10 +12,12 @@ template: |
     torchrelay scenario=two_way backend=sdp realizations=50 'scenario.source_power_db=[0,10,20]'
     torchrelay channels=file channels.path=mine.mat scenario.noise_db=-90 output_dir=runs/mine
     torchrelay 'curves=[gradient,socp,naive]' realizations=20 ber.symbols=500
+    torchrelay x.key=scenario.relay_antennas 'x.values=[4,6,8]' scenario.source_power_db=10
+    torchrelay replot=runs/mine plot=cdf 'figure.size=[3.5,2.8]'
     torchrelay experiment=fig2 device=cuda backend.compile=true
     torchrelay -m experiment=fig2 shard.count=8 'shard.index=range(8)' hydra/launcher=submitit_slurm
 
-  The same command with the same output_dir resumes a run, and a larger realizations extends it.
+  The same command with the same output_dir resumes a run. More realizations, curves or x.values extend it.
 
   Groups:
   $APP_CONFIG_GROUPS

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchrelay as tr
-from tests.experiments.commands import TINY, TINY_SIZES
+from tests.experiments.commands import ONE, TINY, TINY_SIZES, network
 from torchrelay.experiments.config import yaml_files
 from torchrelay.experiments.running import measure
 
@@ -66,3 +66,12 @@ def test_users_own_solver_and_channel_model(cli):
     cli.run(f"{line} realizations=2 output_dir=out")
     assert [row["curve"] for row in cli.rows("out")] == ["backoff", "naive"]
     assert cli.column("out", "worst_nmse") == pytest.approx([(a + 401) / ((a + 1) * 401) for a in (4, 40)])
+
+
+def test_unequal_streams_are_weighed_so_that_the_worst_nmse_is_minimized(cli):
+    curves = "curves=[gradient,{backend.weights:null}]"
+    cli.run(f"{ONE} scenario.streams=[2,1] {curves} backend.max_iterations=4 realizations=4")
+    net = tr.Network(network(4).H, network(4).G, source_power=10, relay_power=100, streams=[2, 1])
+    solutions = [tr.solve(net, tr.ProjectedGradient(max_iterations=4), weights=w) for w in ([0.5, 1], None)]
+    weighted, plain = (float(solution.worst_nmse.mean()) for solution in solutions)
+    assert cli.column("out", "worst_nmse") == pytest.approx([weighted, plain], rel=1e-9) and weighted < plain

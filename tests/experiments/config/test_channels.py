@@ -55,3 +55,20 @@ def test_forgotten_noise_is_warned_of(cli, gain, noise_db):
     assert "check that scenario.noise_db" in cli.run(line).err
     assert "warning" not in cli.run(f"{line} scenario.noise_db={noise_db} output_dir=out").err
     assert cli.column("out", "worst_nmse") == pytest.approx([float(tr.solve(net, tr.Naive()).worst_nmse.mean())])
+
+
+def test_a_file_for_each_hop_with_stacked_users_and_parts_on_an_axis(cli):
+    net = network(3)
+    H, G = torch.cat([net.H[:, 0], 10 * net.H[:, 1]], -1), torch.cat(list(net.G.unbind(1)), -2)
+    np.save("up (1).npy", torch.view_as_real(H))
+    np.save("down.npy", torch.view_as_real(G))
+    line = (
+        "channels=file 'channels.path=[up (1).npy,down.npy]' backend=naive scenario.source_power_db=10 output_dir=out"
+    )
+    said = cli.run(f"{line} channels.layout=nrcz channels.pairs=2").err
+    gains = [f"{tr.to_db(float(x.abs().square().mean())):.1f}" for x in (H[..., :2], H[..., 2:])]
+    assert "pairs=2, source_antennas=2, relay_antennas=4" in said and f"{', '.join(gains)} dB in H" in said
+    true = tr.Network(list(H.split(2, -1)), net.G, source_power=10, relay_power=100)
+    assert cli.column("out", "worst_nmse") == pytest.approx([float(tr.solve(true, tr.Naive()).worst_nmse.mean())])
+    np.save("down.npy", torch.view_as_real(2 * G))
+    assert "has other content" in cli.refused(line)

@@ -60,9 +60,17 @@ def test_bad_yaml(cli, content, cause):
     assert cause in cli.refused("--config-dir mine experiment=study")
 
 
-def test_a_file_with_a_built_in_name_is_not_passed_over(cli):
-    cli.write("mine/scenario/one_way.yaml", "pairs: 2\n")
-    assert "rename your file" in cli.refused("--config-dir mine")
+@pytest.mark.parametrize(
+    ("name", "line"),
+    [
+        ("scenario/one_way.yaml", ""),
+        ("backend/naive.yml", ""),
+        ("scenario/two_way.YAML", "curves=[{scenario:two_way}]"),
+    ],
+)
+def test_a_file_with_a_built_in_name_is_not_passed_over(cli, name, line):
+    cli.write(f"mine/{name}", "pairs: 2\n")
+    assert "rename your file" in cli.refused(f"--config-dir mine {line}")
 
 
 def test_configs_are_found_inside_an_installed_package(tmp_path, monkeypatch):

@@ -5,17 +5,9 @@ import io
 import numpy as np
 import pytest
 
-from torchrelay.experiments.results import figure, report
 from torchrelay.experiments.results.plots import PLOTS, Plot
 
 SMALL = "scenario.pairs=1 scenario.streams=1 realizations=6 output_dir=out"
-
-
-@pytest.fixture
-def figures(cli, monkeypatch):
-    made = []
-    monkeypatch.setattr(report, "save_figure", lambda rows, plots, folder: made.append(figure.make_figure(rows, plots)))
-    return made
 
 
 def test_points_and_intervals_are_those_of_the_table_and_zero_errors_get_no_point(cli, figures):
@@ -43,7 +35,8 @@ def test_labels_stay_text_and_lines_differ_without_colour(cli, figures):
     labels = ["=1+1", "_hidden", r"$\oops{$", 'a, "b"', "007", "-3 dB"]
     curves = "".join(f"  - {{label: '{label}', backend: naive}}\n" for label in labels)
     cli.write("mine/experiment/study.yaml", f"curves:\n{curves}")
-    cli.run(f"{SMALL} --config-dir mine experiment=study scenario.source_power_db=0")
+    printed = cli.run(f"{SMALL} --config-dir mine experiment=study scenario.source_power_db=0").out
+    assert all(line.startswith(f"{label} ") for line, label in zip(printed.splitlines()[1:], labels, strict=False))
     assert [row["curve"] for row in cli.rows("out")] == ["'=1+1", *labels[1:-1], "'-3 dB"]
     (legend,) = figures[0].legends
     assert [text.get_text() for text in legend.get_texts()] == labels

@@ -11,8 +11,7 @@ import pytest
 
 from tests.experiments.commands import BRIEF, FEW_STEPS
 from torchrelay.experiments.results.origins import Origin
-from torchrelay.experiments.results.record import Point
-from torchrelay.experiments.results.settings import CurveSettings, Settings
+from torchrelay.experiments.results.settings import CurveSettings, Point, Settings
 from torchrelay.experiments.results.store import Store
 
 
@@ -23,7 +22,7 @@ def test_another_job_is_refused_by_the_key_that_differs(cli):
         "seed=1",
         "dtype=complex64",
         "scenario.relay_power_db=10",
-        "scenario.source_power_db=[0,10,20]",
+        "scenario.source_power_db=[0,20]",
         "backend.tolerance=0.125",
         "backend=sum_mse",
         "channels=rician",

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from hydra.errors import InstantiationException
@@ -20,7 +21,8 @@ from torchrelay.solvers.solve import checked_method
 from torchrelay.utils.checks import check_integer
 from torchrelay.utils.tensors import as_tensor
 
-_SOLVE_KEYWORDS = {"objective": "max", "weights": None}
+_SOLVE_KEYWORDS = {"objective": "max", "weights": "auto"}
+_MSE_OBJECTIVES = ("max", "sum")
 # Like `device`, these fields change a design only by rounding.
 _MAY_CHANGE = {ProjectedGradient: ("kernel",)}
 
@@ -32,13 +34,30 @@ class Backend:
     solver: Solver
     revision: int
     objective: str
-    weights: float | Sequence[float] | None
+    weights: str | float | Sequence[float] | None
+
+    @property
+    def per_stream(self) -> bool:
+        """Whether it minimizes each receiver's NMSE, which the tables show, in place of its MSE."""
+        return self.weights == "auto" and self.objective in _MSE_OBJECTIVES
+
+    def keywords(self, network: Network) -> dict[str, Any]:
+        """Those of `solve`. Equal weights are left at 1, so that a tolerance means what it does there."""
+        weights, streams = None if self.weights == "auto" else self.weights, network.topology.streams
+        if self.per_stream and len(set(streams)) > 1:
+            weights = tuple(1 / count for count in streams)
+        return {"objective": self.objective, "weights": weights}
 
     def problem(self, network: Network) -> Problem:
         """A problem of the kind that `solve` gives the solver, to ask it about. Every weight is 1."""
         _, objective, backward = checked_method(self.solver, self.objective, None)
         weights = torch.ones_like(network.source_power)
         return Problem(*unit_channels(network), weights, network.topology, objective, None, backward, network.limits)
+
+
+def backend_keys(keys: Values) -> list[str]:
+    """The keys that the solver which `keys` name can be given."""
+    return import_target("backend", keys, _SOLVE_KEYWORDS).arguments()
 
 
 def read_backend(keys: Values) -> Reading[Backend]:
@@ -55,8 +74,8 @@ def read_backend(keys: Values) -> Reading[Backend]:
 
     keywords = {key: keys.get(key, default) for key, default in _SOLVE_KEYWORDS.items()}
     weights = keywords["weights"]
-    if as_tensor("backend.weights", weights or 1).ndim > 1:
-        raise ValueError(f"backend.weights must be one number for each node, got {weights}")
+    if weights != "auto" and (isinstance(weights, str) or as_tensor("backend.weights", weights or 1).ndim > 1):
+        raise ValueError(f"backend.weights must be one number for each node, or auto, got {weights}")
     # An argument that happens to be called `revision` is a setting like any other.
     revision = Solver.revision if "revision" in {**fields, **keys} else solver.revision
     check_integer(f"{type(solver).__name__}.revision", revision, 0)

@@ -1,6 +1,6 @@
 """The command line of one job: what it chose and set, and where it looks for config files."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from torchrelay.experiments.config.hydra_internals import ConfigPart, config_parts, overrides_of, parse_override
-from torchrelay.experiments.config.yaml_files import packaged_configs
+from torchrelay.experiments.config.yaml_files import check_not_hidden, packaged_configs
 from torchrelay.experiments.results.settings import leaves
 
 
@@ -59,19 +59,29 @@ class Command:
     def keys_set(self, switches: Sequence[str] = ()) -> set[str]:
         """The keys that the user gave a value, on the command line or in a file, with these other group choices."""
         keys = self.typed_keys()
-        for part in config_parts(self.config_name, [*self.hydra_overrides, *self.overrides, *switches], self.places):
+        for part in self._parts(switches):
             if not _holds_defaults(part):
                 keys.update(leaves({part.package: part.content} if part.package else part.content))
         return keys
 
+    def check_files(self, switches: Sequence[str] = ()) -> None:
+        """Refuse a user's file that another of the same name hides, if the job uses it with these other choices."""
+        if len(self.folders) > 1:
+            check_not_hidden(self.folders, [part.name for part in self._parts(switches) if "/" in part.name])
+
     def compose(self, switches: Sequence[str]) -> DictConfig:
         """The job's config with other choices from some groups."""
+        self.check_files(switches)
         return hydra.compose(self.config_name, [*self.hydra_overrides, *self.overrides, *switches])
 
     def backend_file(self, name: str) -> DictConfig:
         """A backend as its file has it, without the changes that the job makes to its own."""
+        check_not_hidden(self.folders, [f"backend/{name}"])
         search = [line for line in self.hydra_overrides if line.startswith("hydra.searchpath")]
         return hydra.compose(None, [*search, f"+backend={name}"]).backend
+
+    def _parts(self, switches: Sequence[str]) -> Iterator[ConfigPart]:
+        return config_parts(self.config_name, [*self.hydra_overrides, *self.overrides, *switches], self.places)
 
 
 def _holds_defaults(part: ConfigPart) -> bool:

@@ -1,4 +1,7 @@
-"""One curve of a run: one backend on one scenario and one source of channels, at each of its powers."""
+"""One curve of a run: one backend on one scenario and one source of channels, at each of its powers.
+
+In a run with an `x.key`, each x value of a curve is a curve of its own, with the same label.
+"""
 
 import functools
 from collections.abc import Collection, Mapping
@@ -10,7 +13,7 @@ from torchrelay.experiments.config.channels import ChannelFile, ChannelModel, Ch
 from torchrelay.experiments.config.curve_list import CurveKeys
 from torchrelay.experiments.config.resuming import Settled, settle
 from torchrelay.experiments.config.scenario import Scenario, read_scenario
-from torchrelay.experiments.results.settings import CurveSettings, Powers, dotted, nested
+from torchrelay.experiments.results.settings import CurveSettings, Powers, Values, X, dotted, first_number, nested
 
 _ENTRIES_AT_ONCE = 2**24
 
@@ -20,11 +23,16 @@ class Curve:
     """`realizations` is the job's, or fewer if the curve's channel file has no more."""
 
     label: str
+    x: X | None
     points: tuple[Powers, ...]
     realizations: int
     scenario: Scenario
     channels: Channels
     backend: Backend
+
+    @property
+    def name(self) -> str:
+        return name_of(self.label, self.x)
 
     @property
     def file(self) -> ChannelFile | None:
@@ -33,8 +41,12 @@ class Curve:
     @functools.cached_property
     def draws_at_once(self) -> int:
         """The most draws whose channels and relay matrices fit comfortably in memory."""
-        first = self.scenario.network(*self.channels.true(range(1)), self.points[0])
-        return max(1, _ENTRIES_AT_ONCE // (first.H.numel() + first.G.numel() + first.H.shape[-2] ** 2))
+        return max(1, _ENTRIES_AT_ONCE // self.scenario.sizes.entries)
+
+
+def name_of(label: str, x: X | None) -> str:
+    """How messages refer to a curve."""
+    return f"curve {label!r}" + ("" if x is None else f" at x={first_number(x):g}")
 
 
 class CurveReading(NamedTuple):
@@ -47,7 +59,7 @@ class CurveReading(NamedTuple):
 
 def read_curve(
     keys: CurveKeys,
-    stored: CurveSettings | None,
+    stored: Values | None,
     keys_set: Collection[str],
     files: FileLoader,
     seed: int,
@@ -60,31 +72,36 @@ def read_curve(
         if group == "backend":
             # Its config holds no defaults, so all that it has was set. Any other key was meant for another backend.
             names = set(keys.groups[group])
-        return settle(read, keys.groups[group], nested(stored.values).get(group, {}) if stored else None, names)
+        return settle(read, keys.groups[group], nested(stored).get(group) if stored else None, names)
 
     channels = settled("channels", read_channels)
     target, error_db = channels.value
     file = files.load(target) if "path" in target.options else None
     if file:
-        _check_sizes(keys, file)
+        _check_file(keys, file)
     scenario = settled("scenario", functools.partial(read_scenario, file_sizes=file.sizes if file else None))
     groups = {"channels": channels, "scenario": scenario, "backend": settled("backend", read_backend)}
 
     recorded = dotted({name: group.recorded for name, group in groups.items()})
     implied = dotted({name: group.implied for name, group in groups.items()})
-    settings = CurveSettings(keys.label, recorded | ({"channels.sha256": file.sha256} if file else {}), implied)
+    settings = CurveSettings(keys.label, recorded | ({"channels.sha256": file.sha256} if file else {}), implied, keys.x)
     curve = Curve(
         keys.label,
+        keys.x,
         tuple(settings.points),
         min(realizations, file.count) if file else realizations,
         scenario.value,
         Channels(file or ChannelModel(target, scenario.value.sizes, seed, files.dtype), error_db, seed),
         groups["backend"].value,
     )
+    if not file:
+        scenario.value.sizes.check()
     return CurveReading(curve, settings, groups)
 
 
-def _check_sizes(keys: CurveKeys, file: ChannelFile) -> None:
+def _check_file(keys: CurveKeys, file: ChannelFile) -> None:
+    if keys.groups["channels"].get("sha256") not in (None, file.sha256):
+        raise ValueError(f"{file.name} has other content than the stored run had: channels.sha256=null takes it anyway")
     for name, size in file.sizes._asdict().items():
         if f"scenario.{name}" in keys.demanded and (asked := keys.groups["scenario"][name]) != size:
             raise ValueError(f"scenario.{name} is {asked}, but {file.name} sets it to {size}")

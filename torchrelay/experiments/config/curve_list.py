@@ -10,7 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 from torchrelay.experiments.config.command import Command
 from torchrelay.experiments.config.schema import CURVE_GROUPS
 from torchrelay.experiments.errors import about, unknown
-from torchrelay.experiments.results.settings import Values
+from torchrelay.experiments.results.settings import Values, X, leaves
 
 
 @dataclass(frozen=True)
@@ -22,12 +22,18 @@ class CurveKeys:
         groups: The keys of its scenario, backend and channels.
         switches: Its own choices of scenario and channels, as in `scenario=two_way`.
         demanded: The keys that the curve or the command line sets by name.
+        own: Those that the curve sets.
+        x: Its place on the x-axis, if the run has an `x.key`. A curve then has one of these for each place.
+        swept: The keys that have their value from `x`.
     """
 
     label: str
     groups: Mapping[str, Values]
     switches: tuple[str, ...]
     demanded: frozenset[str]
+    own: frozenset[str]
+    x: X | None = None
+    swept: tuple[str, ...] = ()
 
 
 def expand_curves(config: DictConfig, command: Command) -> list[CurveKeys]:
@@ -101,7 +107,8 @@ def _curve(entry: dict[str, Any], config: DictConfig, command: Command, chosen: 
     described = [f"{key.rpartition('.')[2]}={value}" for key, value in changes.items() if key != "backend._target_"]
     words = [_backend_name(entry, chosen), *(switch.partition("=")[2] for switch in switches), *described]
     groups = {group: _plain(own[group]) for group in CURVE_GROUPS}
-    return CurveKeys(entry.get("label", " ".join(words)), groups, switches, frozenset([*typed, *changes]))
+    label = entry.get("label", " ".join(words))
+    return CurveKeys(label, groups, switches, frozenset([*typed, *changes]), frozenset(leaves(changes)) | set(changes))
 
 
 def _plain(node: Any) -> Any:

@@ -3,7 +3,10 @@
 from collections.abc import Iterable
 from typing import Any
 
-BEFORE_THE_KEY_EXISTED: dict[str, Any] = {}
+BEFORE_THE_KEY_EXISTED: dict[str, Any] = {
+    "x.key": None,
+    "channels.pairs": None,
+}
 """For each key that a release has added, the value that gives the behaviour from before it.
 
 Name a config key in full, as in `"scenario.KEY": False`, and a solver's field by the class that has it, as in

@@ -1,44 +1,77 @@
 """Every use of Hydra beyond its documented interface. `test_hydra_internals.py` fails when one stops working."""
 
+import argparse
+import inspect
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import hydra
 from hydra._internal.core_plugins import file_config_source
 from hydra._internal.sources_registry import SourcesRegistry
+from hydra._internal.utils import get_args_parser
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser import overrides_parser, overrides_visitor
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.plugins.config_source import ConfigResult
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 
-from torchrelay.experiments.config.yaml_files import parse_yaml, read_text
+from torchrelay.experiments.config.stored_config import as_config
+from torchrelay.experiments.config.yaml_files import OWN_MAIN, find_yaml, parse_yaml, read_text
+
+if not __debug__:
+    # Hydra's parser steps over `:` and `(` inside assert statements, which PYTHONOPTIMIZE removes. This is done on
+    # import, since a launcher's processes parse too, and they import this module with `FileConfigSource`.
+    _with_asserts: dict[str, Any] = {"__name__": overrides_visitor.__name__}
+    exec(compile(inspect.getsource(overrides_visitor), overrides_visitor.__file__, "exec", optimize=0), _with_asserts)
+    vars(overrides_parser)["HydraOverrideVisitor"] = _with_asserts["HydraOverrideVisitor"]
 
 
 class FileConfigSource(file_config_source.FileConfigSource):
-    """Hydra's reader takes only UTF-8, and overlooks a `# @package` line that follows a byte-order mark.
+    """Hydra's reader takes only UTF-8 and `.yaml`, and overlooks a `# @package` line that follows a byte-order mark.
 
     The class keeps its parent's name, since Hydra's registry refuses another one for the same scheme.
     """
 
+    def is_config(self, config_path: str) -> bool:
+        return find_yaml(Path(self.path), config_path) is not None
+
     def load_config(self, config_path: str) -> ConfigResult:
-        path = Path(self.path, self._normalize_file_name(config_path))
-        if not path.is_file():
+        path = find_yaml(Path(self.path), config_path)
+        if path is None:
             return super().load_config(config_path)
         text = read_text(path)
         header = self._get_header_dict(text)
         if header["package"] is None and config_path.startswith("experiment/"):
             header["package"] = "_global_"
-        return ConfigResult(config=parse_yaml(path, text), path=self.full_path(), provider=self.provider, header=header)
+        config = OmegaConf.create(as_config(parse_yaml(path, text), on_built_in=config_path == OWN_MAIN))
+        return ConfigResult(config=config, path=self.full_path(), provider=self.provider, header=header)
 
 
 def install_file_reader() -> None:
     SourcesRegistry.instance().types[FileConfigSource.scheme()] = FileConfigSource
+
+
+@contextmanager
+def argument_parser() -> Iterator[argparse.ArgumentParser]:
+    """Hydra's parser of the flags, with every help as text: from Python 3.14 on, argparse refuses its lazy one."""
+    add_argument = argparse.ArgumentParser.add_argument
+
+    def with_text(parser: argparse.ArgumentParser, *names: str, **keywords: Any) -> argparse.Action:
+        if "help" in keywords:
+            keywords["help"] = str(keywords["help"])
+        return add_argument(parser, *names, **keywords)
+
+    with patch.object(argparse.ArgumentParser, "add_argument", with_text):
+        parser = get_args_parser()
+    with patch.object(inspect.getmodule(hydra.main), "get_args_parser", lambda: parser):
+        yield parser
 
 
 @dataclass(frozen=True)

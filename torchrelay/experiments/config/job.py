@@ -1,33 +1,36 @@
 """Checking a whole config, once, and turning it into a `Job`."""
 
-import contextlib
 import functools
-import json
 import sys
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
-import yaml
 from omegaconf import DictConfig, OmegaConf
 
 from torchrelay.experiments.config import schema
-from torchrelay.experiments.config.backend import read_backend
 from torchrelay.experiments.config.channels import FileLoader
 from torchrelay.experiments.config.command import Command
-from torchrelay.experiments.config.curve import Curve, CurveReading, read_curve
-from torchrelay.experiments.config.curve_list import CurveKeys, expand_curves
+from torchrelay.experiments.config.curve import Curve
+from torchrelay.experiments.config.curve_list import expand_curves
+from torchrelay.experiments.config.curve_readings import read_curves
+from torchrelay.experiments.config.figure_keys import read_look, read_plots
+from torchrelay.experiments.config.in_effect import groups_in_effect, save_config
+from torchrelay.experiments.config.memory import check_memory
+from torchrelay.experiments.config.notes import file_notes, kept_notes
 from torchrelay.experiments.config.resuming import Settled, settle
-from torchrelay.experiments.config.run_keys import RunKeys, read_plots, read_run_keys, shared_keys
+from torchrelay.experiments.config.run_keys import RunKeys, read_run_keys, shared_keys
+from torchrelay.experiments.config.stored_config import saved_value
 from torchrelay.experiments.config.trial import try_out
-from torchrelay.experiments.config.yaml_files import check_not_hidden
+from torchrelay.experiments.config.x_axis import at_each_value, check_no_reference, check_source_power
 from torchrelay.experiments.errors import about
 from torchrelay.experiments.results.designs import DESIGN_FORMATS
+from torchrelay.experiments.results.progress import checking
 from torchrelay.experiments.results.record import Record, read_record
 from torchrelay.experiments.results.report import Report
-from torchrelay.experiments.results.settings import Settings, Values, dotted, nested, without
-from torchrelay.utils.atomic import atomically
+from torchrelay.experiments.results.settings import Settings, Values, as_stored, nested, without
+
+_MOST_ROWS = 100_000
 
 
 @dataclass(frozen=True)
@@ -51,107 +54,77 @@ class Job:
 
     def save_config(self, folder: Path) -> None:
         """Write `config.yaml`: the whole config, with the values in effect."""
-        with atomically(folder / "config.yaml") as path:
-            path.write_text(OmegaConf.to_yaml({**self._config, "output_dir": str(folder)}), encoding="utf-8")
+        save_config(self._config, folder)
 
 
-def read_job(node: DictConfig, command: Command, folder: Path | None) -> Job:
-    """Check all that can be checked without solving. A run in `folder` supplies the keys that the user has not set."""
-    check_not_hidden(command.folders, command.choices)
+def read_job(node: DictConfig, command: Command, folder: Path | None, memory_is_here: bool = True) -> Job:
+    """Check all that can be checked without solving. A run in `folder` supplies the keys that the user has not set.
+
+    `memory_is_here` is false where the job will run on another machine.
+    """
+    command.check_files()
     # A user's own solver or channel model may lie in the working folder or beside their configs.
     sys.path.extend(str(place) for place in (command.cwd, *command.folders[1:]) if str(place) not in sys.path)
-    config = _resolved(node)
+    config = schema.resolved(node)
     record = read_record(folder) if folder else None
     keys_set = functools.cache(lambda switches: command.keys_set(switches) if record else set())
 
     shared = settle(read_run_keys, shared_keys(config), _stored_keys(record) if record else None, keys_set(()))
     run = shared.value
-    listed, readings, files = expand_curves(node, command), [], FileLoader(command.cwd, run.dtype)
-    stored = {curve.label: curve for curve in record.settings.curves} if record else {}
-    named = config["curves"] is not None
-    for keys in listed:
-        with about(f"curve {keys.label!r}" if named else None):
-            own = keys_set(keys.switches) | keys.demanded
-            readings.append(read_curve(keys, stored.get(keys.label), own, files, run.seed, run.realizations))
+    listed = at_each_value(expand_curves(node, command), run.x)
+    if run.x.keys:
+        check_no_reference(str(OmegaConf.to_container(node)), run.x)
+        if not record:
+            check_source_power(listed, command.keys_set())
+    plots = read_plots(config["plot"], run.ber is not None)
+    look = read_look(config["figure"], list(dict.fromkeys(keys.label for keys in listed)), len(plots), command.cwd)
+
+    named = config["curves"] is not None or bool(run.x.keys)
+    files = FileLoader(command.cwd, run.dtype)
+    readings = read_curves(listed, record.settings if record else None, keys_set, files, run, named)
+    curves = tuple(reading.curve for reading in readings)
+    if (rows := sum(len(curve.points) for curve in curves)) > _MOST_ROWS:
+        raise ValueError(f"the curves, x values and powers make {rows:,} rows, and the limit is {_MOST_ROWS:,}")
     settings = Settings(_recorded(shared), tuple(reading.settings for reading in readings), shared.implied)
     if record:
         record.check_job(settings)
+    _try_all(curves, run, named, memory_is_here)
 
-    curves = tuple(reading.curve for reading in readings)
-    for curve in curves:
-        with about(f"curve {curve.label!r}" if named else None):
-            try_out(curve, run.ber)
-    plots = read_plots(config["plot"], run.ber is not None)
-    config |= nested(shared.in_effect) | _groups_in_effect(config, listed, readings)
+    config |= nested(shared.in_effect) | groups_in_effect(config, listed, readings)
     return Job(
         curves,
         run,
-        Report(tuple(curve.realizations for curve in curves), plots, run.designs),
+        Report(tuple(curve.realizations for curve in curves), plots, look, run.designs),
         settings,
-        (*_file_notes(curves, run.realizations), *_kept_notes(shared, readings)),
+        (*file_notes(curves, run.realizations), *kept_notes(shared.kept, readings)),
         config | {"plot": [plot.name for plot in plots]},
     )
 
 
-def _resolved(node: DictConfig) -> dict[str, Any]:
-    config: Any = OmegaConf.to_container(node, resolve=True, throw_on_missing=False)
-    # A channel key may have no value yet, since each curve can still give it one.
-    channels = {key: value for key, value in config["channels"].items() if value != "???"}
-    return schema.with_defaults(config | {"channels": channels})
+def _try_all(curves: Sequence[Curve], run: RunKeys, named: bool, memory_is_here: bool) -> None:
+    for curve in curves:
+        with about(curve.name if named else None):
+            check_memory(curve, run if memory_is_here else replace(run, chunk_size=None))
+    with checking(len(curves), slow=any(curve.draws_at_once == 1 for curve in curves)) as progress:
+        for curve in curves:
+            with about(curve.name if named else None):
+                try_out(curve, run.ber)
+            progress.update()
 
 
 def _recorded(shared: Settled[RunKeys]) -> Values:
-    """The shared keys, without the format of the designs, and without the way to send bits if none are sent."""
+    """The shared keys, without the format of the designs, and without the way to send bits if none are sent.
+
+    The x values are with the curves.
+    """
     idle = [key for key in shared.recorded if key.startswith("ber.") and key != "ber.symbols" and not shared.value.ber]
-    return without(shared.recorded, *idle) | {"designs": shared.value.designs is not None}
+    return without(shared.recorded, *idle, "x.values") | {"designs": shared.value.designs is not None}
 
 
 def _stored_keys(record: Record) -> Values:
     """A folder's shared keys. The format that it last exported designs in is only in its `config.yaml`."""
     extension = None
     if record.settings.values.get("designs"):
-        with contextlib.suppress(OSError, ValueError, yaml.YAMLError, KeyError, TypeError):
-            extension = yaml.safe_load((record.folder / "config.yaml").read_text(encoding="utf-8"))["designs"]
+        extension = saved_value(record.folder, "designs")
         extension = extension if extension in DESIGN_FORMATS else DESIGN_FORMATS[0]
-    return {**record.settings.values, "designs": extension}
-
-
-def _groups_in_effect(config: Values, listed: list[CurveKeys], readings: list[CurveReading]) -> dict[str, Any]:
-    """The curves in full, and the groups with what the solver's defaults, a channel file and the folder gave them."""
-    groups = {name: dict(config[name]) for name in schema.CURVE_GROUPS}
-    curves = []
-    for keys, reading in zip(listed, readings, strict=True):
-        in_effect = dotted({name: group.in_effect for name, group in reading.groups.items()})
-        curves.append({"label": keys.label, **nested(in_effect | dict(reading.settings.values))})
-        for name, group in reading.groups.items():
-            if keys.groups[name] == config[name]:
-                groups[name] |= group.kept
-    sizes = [reading.curve.scenario.sizes for reading in readings]
-    if sizes.count(sizes[0]) == len(sizes):
-        groups["scenario"] |= sizes[0]._asdict()
-    return groups | {"backend": read_backend(groups["backend"]).in_effect, "curves": curves}
-
-
-def _file_notes(curves: tuple[Curve, ...], realizations: int) -> Iterator[str]:
-    for file in dict.fromkeys(curve.file for curve in curves if curve.file):
-        sizes = ", ".join(f"{key}={value}" for key, value in file.sizes._asdict().items())
-        used = f"the first {realizations} of its {file.count} draws"
-        if file.count <= realizations:
-            fewer = f", fewer than realizations={realizations}" if file.count < realizations else ""
-            used = f"all of its {file.count} draws{fewer}"
-        yield f"{file.name} has {sizes}; using {used}"
-
-
-def _kept_notes(shared: Settled[RunKeys], readings: list[CurveReading]) -> Iterator[str]:
-    """Name each value that came from the folder, and its curves unless all have it."""
-
-    def lines(values: Values) -> list[str]:
-        return [f"{key}={json.dumps(value, separators=(',', ':'))}" for key, value in values.items()]
-
-    kept = {r.curve.label: lines(dotted({name: group.kept for name, group in r.groups.items()})) for r in readings}
-    common = [line for line in next(iter(kept.values())) if all(line in own for own in kept.values())]
-    if everywhere := lines(shared.kept) + common:
-        yield f"keeping the folder's {' '.join(everywhere)}"
-    for label, own in kept.items():
-        if rest := [line for line in own if line not in common]:
-            yield f"keeping the folder's {' '.join(rest)} for curve {label!r}"
+    return as_stored({**record.settings.values, "designs": extension, "x.values": record.settings.x_values or None})

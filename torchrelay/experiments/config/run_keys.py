@@ -7,9 +7,9 @@ import torch
 
 from torchrelay.experiments.config import schema
 from torchrelay.experiments.config.resuming import Reading
+from torchrelay.experiments.config.x_axis import XAxis, read_x_axis
 from torchrelay.experiments.errors import about
 from torchrelay.experiments.results.designs import DESIGN_FORMATS
-from torchrelay.experiments.results.plots import PLOTS, Plot
 from torchrelay.experiments.results.settings import Values, dotted, nested, without
 from torchrelay.scoring.ber import check_detection
 from torchrelay.utils.checks import check_choice, check_integer
@@ -17,7 +17,8 @@ from torchrelay.utils.seeded import check_seed
 
 _DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
 # These may differ between the commands on one folder. The folder records every other key.
-_MAY_CHANGE = ("realizations", "device", "chunk_size", "shard.count", "shard.index", "output_dir", "plot")
+_MAY_CHANGE = ("realizations", "device", "chunk_size", "shard.count", "shard.index", "output_dir")
+_MOST_DRAWS = 10**12
 
 
 @dataclass(frozen=True)
@@ -56,26 +57,29 @@ class RunKeys:
     shard: Shard
     ber: Ber | None
     designs: str | None
+    x: XAxis
 
 
 def shared_keys(config: Values) -> dict[str, Any]:
-    """The part of a config that no curve can change, as in `{"seed": 0, "ber.symbols": 0}`."""
-    return dotted(without(config, "curves", "plot", *schema.CURVE_GROUPS)) | {"plot": config["plot"]}
+    """The part of a config that no curve can change, but for the figure's, as in `{"seed": 0, "ber.symbols": 0}`."""
+    return dotted(without(config, "curves", "plot", "figure", "replot", *schema.CURVE_GROUPS))
 
 
 def read_run_keys(given: Values) -> Reading[RunKeys]:
     keys = shared_keys(schema.with_defaults(nested(given)))
-    check_integer("realizations", keys["realizations"], 1)
+    check_integer("realizations", keys["realizations"], 1, _MOST_DRAWS)
     check_seed(keys["seed"], 0)
     check_choice("dtype", keys["dtype"], _DTYPES)
     ber = Ber(keys["ber.symbols"], keys["ber.modulation"], keys["ber.detector"])
-    check_integer("ber.symbols", ber.symbols, 0)
+    check_integer("ber.symbols", ber.symbols, 0, _MOST_DRAWS)
     with about("ber"):
         check_detection(ber.modulation, ber.detector, 1)
     if keys["chunk_size"] is not None:
         check_integer("chunk_size", keys["chunk_size"], 1)
     if keys["designs"] is not None:
         check_choice("designs", keys["designs"], DESIGN_FORMATS)
+    axis = read_x_axis(keys["x.key"], keys["x.values"])
+    keys |= {"x.key": list(axis.keys) or None, "x.values": list(axis.values) or None}
     run = RunKeys(
         keys["realizations"],
         keys["seed"],
@@ -85,16 +89,6 @@ def read_run_keys(given: Values) -> Reading[RunKeys]:
         Shard(keys["shard.count"], keys["shard.index"]),
         ber if ber.symbols else None,
         keys["designs"],
+        axis,
     )
     return Reading(run, keys, shared_keys(schema.with_defaults({})), ("",), _MAY_CHANGE)
-
-
-def read_plots(names: Any, has_ber: bool) -> tuple[Plot, ...]:
-    if names is None:
-        names = ["worst_nmse", "ber"] if has_ber else ["worst_nmse"]
-    names = names if isinstance(names, list) and names else [names]
-    for name in names:
-        check_choice("plot", name, PLOTS)
-        if PLOTS[name].needs_ber and not has_ber:
-            raise ValueError(f"plot={name} needs ber.symbols above 0")
-    return tuple(PLOTS[name] for name in names)

@@ -9,9 +9,11 @@ import torch
 
 from torchrelay.channels.sampling import Channel
 from torchrelay.experiments.config import schema
+from torchrelay.experiments.config.numbers import check_length
 from torchrelay.experiments.config.resuming import Reading
 from torchrelay.experiments.results.settings import Powers, Values, without
 from torchrelay.model.network import Network
+from torchrelay.utils.checks import check_sizes
 from torchrelay.utils.decibels import from_db
 
 _MOST_DECIBELS = 300
@@ -24,6 +26,23 @@ class Sizes(NamedTuple):
     source_antennas: int | Sequence[int]
     relay_antennas: int
     destination_antennas: int | Sequence[int]
+
+    def check(self) -> None:
+        for pick in (min, max):
+            check_sizes(self.pairs, pick(self.sources), self.relay_antennas, pick(self.destinations))
+
+    @property
+    def sources(self) -> list[int]:
+        return _listed(self.source_antennas)
+
+    @property
+    def destinations(self) -> list[int]:
+        return _listed(self.destination_antennas)
+
+    @property
+    def entries(self) -> int:
+        """Those of `H`, `G` and `F` in one draw."""
+        return self.relay_antennas * (self.pairs * (max(self.sources) + max(self.destinations)) + self.relay_antennas)
 
 
 @dataclass(frozen=True)
@@ -38,16 +57,18 @@ class Scenario:
 
     def network(self, H: Channel, G: Channel, powers: Powers, device: torch.device | str = "cpu") -> Network:
         H, G = ([x.to(device) for x in X] if isinstance(X, list) else X.to(device) for X in (H, G))
-        return Network(
-            H,
-            G,
-            source_power=from_db(powers.source_db),
-            relay_power=from_db(powers.relay_db),
-            relay_noise=from_db(self.relay_noise_db),
-            destination_noise=from_db(self.noise_db),
-            streams=self.streams,
-            two_way=self.two_way,
-        )
+        return Network(H, G, **self.keywords(powers))
+
+    def keywords(self, powers: Powers) -> dict[str, Any]:
+        """Those of `Network`."""
+        return {
+            "source_power": from_db(powers.source_db),
+            "relay_power": from_db(powers.relay_db),
+            "relay_noise": from_db(self.relay_noise_db),
+            "destination_noise": from_db(self.noise_db),
+            "streams": self.streams,
+            "two_way": self.two_way,
+        }
 
 
 def read_scenario(given: Values, file_sizes: Sizes | None) -> Reading[Scenario]:
@@ -65,10 +86,15 @@ def read_scenario(given: Values, file_sizes: Sizes | None) -> Reading[Scenario]:
 
 
 def _powers(name: str, value: Any) -> list[float]:
-    powers = [_decibels(name, item) for item in (value if isinstance(value, list) and value else [value])]
+    powers = [_decibels(name, item) for item in _listed(value)]
+    check_length(name, len(powers))
     if len(set(powers)) < len(powers):
         raise ValueError(f"{name} must not repeat a value, got {value}")
     return powers
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) and value else [value]
 
 
 def _decibels(name: str, value: Any) -> float:

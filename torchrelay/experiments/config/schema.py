@@ -1,11 +1,12 @@
 """The config's keys, types and defaults. A backend's schema is its solver's own signature. Imports no torch."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
-from omegaconf import MISSING, OmegaConf
+from omegaconf import MISSING, DictConfig, OmegaConf
 
 CURVE_GROUPS = ("scenario", "backend", "channels")
 """The groups of keys that each curve has for itself."""
@@ -55,8 +56,9 @@ class Rician(Rayleigh):
 @dataclass
 class File(Channels):
     _target_: str = "torchrelay.load_channels"
-    path: str = MISSING
+    path: Any = MISSING
     layout: Any = None
+    pairs: int | None = None
     h_name: str | None = None
     g_name: str | None = None
 
@@ -75,11 +77,31 @@ class Shard:
 
 
 @dataclass
+class X:
+    key: Any = None
+    values: Any = None
+
+
+@dataclass
+class Figure:
+    labels: Any = None
+    title: str | None = None
+    x_label: str | None = None
+    y_label: Any = None
+    x_limits: Any = None
+    y_limits: Any = None
+    size: Any = None
+    font_size: float | None = None
+    style: Any = None
+
+
+@dataclass
 class Config:
     scenario: Scenario = field(default_factory=Scenario)
     backend: Any = MISSING
     channels: Any = MISSING
     curves: Any = None
+    x: X = field(default_factory=X)
     ber: Ber = field(default_factory=Ber)
     realizations: int = 500
     seed: int = 0
@@ -89,13 +111,32 @@ class Config:
     shard: Shard = field(default_factory=Shard)
     output_dir: str | None = None
     plot: Any = None
+    figure: Figure = field(default_factory=Figure)
+    replot: Any = None
     designs: str | None = None
 
 
 def with_defaults(config: Mapping[str, Any]) -> dict[str, Any]:
     """Fill in the keys that `config` lacks, and refuse a wrong type or a key that nothing would read."""
-    merged: Any = OmegaConf.to_container(OmegaConf.merge(OmegaConf.structured(Config), config))
+    merged: Any = OmegaConf.to_container(OmegaConf.merge(OmegaConf.structured(Config), escaped(config)), resolve=True)
     return merged
+
+
+def resolved(node: DictConfig) -> dict[str, Any]:
+    """A job's config as plain values, `with_defaults`."""
+    config: Any = OmegaConf.to_container(node, resolve=True, throw_on_missing=False)
+    # A channel key may have no value yet, since each curve can still give it one.
+    channels = {key: value for key, value in config["channels"].items() if value != "???"}
+    return with_defaults(config | {"channels": channels})
+
+
+def escaped(value: Any) -> Any:
+    """Text such as the label `${}^a$` must not be read back as an interpolation."""
+    if isinstance(value, Mapping):
+        return {key: escaped(x) for key, x in value.items()}
+    if isinstance(value, list):
+        return [escaped(x) for x in value]
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
 
 
 def register() -> None:

@@ -2,10 +2,12 @@
 
 import dataclasses
 import inspect
+import re
 from collections.abc import Callable, Collection, Mapping
 from importlib import import_module
 from typing import Any, NamedTuple
 
+from torchrelay.experiments.config.numbers import whole
 from torchrelay.experiments.errors import unknown
 from torchrelay.experiments.results.settings import Values, without
 
@@ -16,6 +18,10 @@ class Target(NamedTuple):
     call: Callable[..., Any]
     options: Values
 
+    def arguments(self) -> list[str]:
+        """The names of its arguments, and of the options that it takes as `**keywords`."""
+        return [*inspect.signature(self.call).parameters, *self.options]
+
     def defaults(self) -> dict[str, Any]:
         """The defaults of its arguments, where they are plain values."""
         defaults = {name: parameter.default for name, parameter in inspect.signature(self.call).parameters.items()}
@@ -25,8 +31,11 @@ class Target(NamedTuple):
         return plain(defaults)
 
 
-def import_target(group: str, keys: Values, reserved: Collection[str]) -> Target:
-    """Return what `keys` name. Its options are all keys but `_target_` and the `reserved` ones."""
+def import_target(group: str, keys: Values, reserved: Collection[str], yielding: Collection[str] = ()) -> Target:
+    """Return what `keys` name. Its options are all keys but `_target_` and the `reserved` ones.
+
+    The `yielding` keys are reserved too, unless it has an argument of that name: users' code may be older than they.
+    """
     path = keys.get("_target_")
     if not isinstance(path, str):
         raise ValueError(f"{group} needs a _target_, or a built-in choice to start from, as in 'defaults: [NAME]'")
@@ -37,13 +46,20 @@ def import_target(group: str, keys: Values, reserved: Collection[str]) -> Target
         raise ValueError(f"cannot import {group}._target_ {path}, read as module.Name: {error}") from error
     if not callable(call):
         raise TypeError(f"{group}._target_ must be a class or a function, got {path}")
-    options = without(keys, "_target_", *reserved)
     parameters = inspect.signature(call).parameters
+    reserved = [*reserved, *(key for key in yielding if key not in parameters)]
+    options = without(keys, "_target_", *reserved)
+    options |= {key: whole(x) for key, x in options.items() if key in parameters and _is_count(parameters[key])}
     if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters.values()):
         for key in options:
             if key not in parameters:
                 raise ValueError(f"{unknown('key', f'{group}.{key}', [*parameters, *reserved])} ({path})")
     return Target(call, options)
+
+
+def _is_count(parameter: inspect.Parameter) -> bool:
+    words = re.findall(r"\w+", str(parameter.annotation))
+    return "int" in words and "float" not in words
 
 
 def plain(values: Values) -> dict[str, Any]:

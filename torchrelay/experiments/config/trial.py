@@ -21,7 +21,7 @@ def try_out(curve: Curve, ber: Ber | None) -> None:
     true = curve.channels.true(draws)
     curve.channels.estimated(true, draws)
     network = curve.scenario.network(*true, curve.points[0])
-    solve(network[:0], backend.solver, objective=backend.objective, weights=backend.weights)
+    solve(network[:0], backend.solver, **backend.keywords(network))
     if isinstance(backend.solver, ConicSolver):
         backend.solver.checked_size(backend.problem(network))
     if ber:

@@ -3,14 +3,21 @@
 import codecs
 import io
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import yaml
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-_GROUPS = ("scenario", "backend", "channels", "experiment")
+from torchrelay.experiments.config.numbers import check_length, with_whole_counts
+from torchrelay.experiments.errors import about
+
+OWN_MAIN = "_own_config"
+"""The name under which Hydra finds a user's `config.yaml`, since the built-in one has the same."""
+
+_ENDINGS = (".yaml", ".yml")
 _OTHER_BASE = re.compile(r"[-+]?(0\d+|\d+(:[\d.]+)+)")
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -26,6 +33,23 @@ def packaged_configs() -> Path:
     return package / "conf" if (package / "conf" / "config.yaml").is_file() else package.parent / "conf"
 
 
+def find_yaml(folder: Path, name: str) -> Path | None:
+    """The file of the config `name`, such as `scenario/indoor`. It may end in `.yaml` or `.yml`, in any letter case."""
+    return next(iter(_namesakes(folder, name)), None)
+
+
+def _namesakes(folder: Path, name: str) -> list[Path]:
+    """The file that is named in full comes first, and then the one that ends in `.yaml`."""
+    if name == OWN_MAIN and folder != packaged_configs():
+        name = "config"
+    given = folder / name
+    stem = given.stem if given.suffix.lower() in _ENDINGS else given.name
+    found = [path for path in given.parent.glob("*") if path.stem == stem and path.suffix.lower() in _ENDINGS]
+    if not found and (given.parent / f"{stem}.yaml").is_file():  # Some file systems ignore the letter case.
+        return [given.parent / f"{stem}.yaml"]
+    return sorted(filter(Path.is_file, found), key=lambda path: (path != given, path.suffix != ".yaml", path))
+
+
 def read_text(path: Path) -> str:
     """Decode UTF-8, or what the file's byte-order mark says. Any other encoding would be a guess."""
     data = path.read_bytes()
@@ -39,17 +63,18 @@ def read_text(path: Path) -> str:
         raise ValueError(f"{path} is not valid {error.encoding.upper()} in line {line}: save it as UTF-8") from None
 
 
-def parse_yaml(path: Path, text: str) -> DictConfig:
+def parse_yaml(path: Path, text: str) -> dict[str, Any]:
     """Parse the `text` of the file at `path`, and refuse what YAML would misread in silence."""
     try:
+        tree = yaml.compose(text, yaml.SafeLoader)
+        _check_lengths(path, tree, set())
         config = OmegaConf.load(io.StringIO(text))
-        mapping = isinstance(yaml.compose(text, yaml.SafeLoader), yaml.MappingNode)
     except yaml.MarkedYAMLError as error:
         line = f" in line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise ValueError(f"{path} is not valid YAML{line}: {error.problem}") from None
     except (yaml.YAMLError, OmegaConfBaseException, OSError) as error:
         raise ValueError(f"{path} is not a valid config: {str(error).splitlines()[0]}") from None
-    if not mapping or not isinstance(config, DictConfig):
+    if not isinstance(tree, yaml.MappingNode) or not isinstance(config, DictConfig):
         raise ValueError(f"{path} must hold 'key: value' lines, but is empty, cut off or something else")
     for token in yaml.scan(text, yaml.SafeLoader):
         if isinstance(token, yaml.ScalarToken) and token.plain and _OTHER_BASE.fullmatch(token.value):
@@ -57,17 +82,33 @@ def parse_yaml(path: Path, text: str) -> DictConfig:
                 f"{path} has {token.value} in line {token.start_mark.line + 1}, which YAML may read in base 8 or 60: "
                 "write a range as a list such as [0, 5, 10], a number without leading zeros, and text in quotes"
             )
-    return config
+    return with_whole_counts(OmegaConf.to_container(config))
 
 
-def check_not_hidden(folders: Sequence[Path], choices: Mapping[str, str | None]) -> None:
-    """Refuse a choice that two config folders define differently: Hydra would take the built-in one in silence."""
-    for group in _GROUPS:
-        files = [path for folder in folders if (path := folder / group / f"{choices.get(group)}.yaml").is_file()]
+def _check_lengths(path: Path, node: yaml.Node | None, seen: set[yaml.Node]) -> None:
+    if not isinstance(node, yaml.CollectionNode) or node in seen:
+        return
+    seen.add(node)
+    for key, child in node.value if isinstance(node, yaml.MappingNode) else ((None, item) for item in node.value):
+        if key and isinstance(child, yaml.SequenceNode):
+            with about(str(path)):
+                check_length(key.value, len(child.value))
+        _check_lengths(path, child, seen)
+
+
+def check_not_hidden(folders: Sequence[Path], names: Iterable[str]) -> None:
+    """Refuse a config that two files define differently: Hydra would take the first, or the built-in, in silence."""
+    for name in names:
+        files = [path for folder in folders for path in _namesakes(folder, name)]
         for other in files[1:]:
-            if _content(other) != _content(files[0]):
+            if not same_content(other, files[0]):
                 raise ValueError(f"{other} is hidden by {files[0]}, which has the same name: rename your file")
 
 
-def _content(path: Path) -> object:
-    return OmegaConf.to_container(parse_yaml(path, read_text(path)))
+def same_content(first: Path, second: Path) -> bool:
+    """Comments and encodings aside. A file that is no config equals nothing."""
+    try:
+        a, b = (parse_yaml(path, read_text(path)) for path in (first, second))
+    except (ValueError, OSError):
+        return False
+    return a == b

@@ -1,18 +1,23 @@
 """The files that hold each draw's values for one curve at one pair of powers."""
 
 import re
+import sys
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from torchrelay.experiments.results.origins import Origin, Stretch
+from torchrelay.experiments.results.settings import Point
 from torchrelay.utils.atomic import atomically
 
 Arrays = dict[str, np.ndarray]
 """Arrays by name, each with the draw as its first axis."""
+
+BLOCK_DRAWS = 2**16
+"""Chunks are read back in blocks, which bounds the memory and makes the sums the same for any chunk size."""
 
 
 class Chunk(NamedTuple):
@@ -34,6 +39,13 @@ class Chunks:
         with atomically(self._folder / f"{draws.start:09d}-{draws.stop:09d}.npz") as path:
             np.savez(path, **arrays, **facts)  # type: ignore[arg-type]
 
+    def exist(self) -> bool:
+        return any(self._covering(range(sys.maxsize)))
+
+    def all_have(self, name: str, draws: range) -> bool:
+        """Whether each of `draws` is stored, with the array `name`."""
+        return not self.missing(draws) and all(_load(chunk, [name]) for _, chunk in self._covering(draws))
+
     def missing(self, draws: range) -> list[range]:
         """The stretches of `draws` that no chunk holds."""
         gaps, position = [], draws.start
@@ -53,10 +65,10 @@ class Chunks:
             position = part.stop
         if position < draws.stop:
             raise OSError(f"draw {position} has gone from {self._folder}: run the same command again")
-        # A solver gives no prediction for a chunk of nothing but invalid draws.
+        # Older chunks lack newer arrays, and a solver gives no prediction for a chunk of nothing but invalid draws.
         present = {name: x for _, arrays in parts for name, x in arrays.items()}
         return {
-            name: np.concatenate([arrays[name] if name in arrays else _nan(count, like) for count, arrays in parts])
+            name: joined([arrays[name] if name in arrays else _nan(count, like) for count, arrays in parts])
             for name, like in present.items()
         }
 
@@ -89,6 +101,19 @@ class Chunks:
             if part := range(max(start, position), min(stop, draws.stop)):
                 yield part, Chunk(range(start, stop), path)
                 position = part.stop
+
+
+def chunks_of(folder: Path, point: Point) -> Chunks:
+    """The draws of a run folder's `point`."""
+    return Chunks(folder / "chunks" / f"curve{point.curve}-point{point.powers}")
+
+
+def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Concatenate draws. A table with fewer columns, which is a shorter history, repeats its last."""
+    if parts[0].ndim == 2:
+        width = max(part.shape[1] for part in parts)
+        parts = [np.pad(part, ((0, 0), (0, width - part.shape[1])), "edge") for part in parts]
+    return np.concatenate(parts)
 
 
 def _load(chunk: Chunk, names: Collection[str]) -> Arrays:

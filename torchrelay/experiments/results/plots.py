@@ -1,27 +1,26 @@
 """What a panel of the figure can show. To add a plot, write its class here and list it in `PLOTS`."""
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.lines import Line2D
 
-from torchrelay.experiments.results.tables import Row
+from torchrelay.experiments.results.chunks import BLOCK_DRAWS, joined
+from torchrelay.experiments.results.history import kept_iterations
+from torchrelay.experiments.results.lines import Line
+from torchrelay.experiments.results.rows import Row
+from torchrelay.experiments.results.scales import frame_logarithmic, frame_x
 
-
-class Line(NamedTuple):
-    """The rows that one entry of the legend stands for, by rising `x`, and Matplotlib's keywords for their look."""
-
-    x: list[float]
-    rows: list[Row]
-    style: Mapping[str, Any]
+_MOST_STEPS = 2000
 
 
 class Scene(NamedTuple):
-    """What all panels of a figure share."""
+    """What all panels of a figure share. Each panel gets only the rows that it can show."""
 
     lines: list[Line]
     x_label: str
@@ -36,6 +35,12 @@ class Plot(ABC):
     label: str
     needs_ber: bool = False
 
+    why_missing = "the draws were stored without these values, and only a run in a new folder has them"
+
+    def can_show(self, row: Row) -> bool:
+        """False if the row's run did not store what the panel needs."""
+        return True
+
     @abstractmethod
     def draw(self, axes: Axes, scene: Scene) -> None:
         """Draw the lines, and set the scales and the label of the x-axis."""
@@ -44,26 +49,97 @@ class Plot(ABC):
 class MeanWithInterval(Plot):
     """The column `name` of `results.csv` with its 95% interval, on a logarithmic scale."""
 
-    def draw(self, axes: Axes, scene: Scene) -> None:
-        for line in scene.lines:
-            value, low, high = (
-                np.array([row.columns[self.name + end] for row in line.rows], float) for end in ("", "_low", "_high")
-            )
-            value[~(value > 0)] = np.nan  # No errors seen is no measurement of a rate.
-            bars = np.stack([value - low, high - value])
-            axes.errorbar(line.x, value, bars, elinewidth=0.7, capsize=2, **line.style)
-        # The worst and the mean of one quantity share a scale.
-        alike = [
-            plot.name for plot in scene.plots if isinstance(plot, MeanWithInterval) and plot.quantity == self.quantity
-        ]
-        rows = [row for line in scene.lines for row in line.rows]
-        values, highs = ([row.columns[name + end] for name in alike for row in rows] for end in ("", "_high"))
-        _frame(axes, [x for line in scene.lines for x in line.x], values, highs)
-        axes.set_xlabel(scene.x_label)
+    def can_show(self, row: Row) -> bool:
+        return row.has(self.name) or not row.columns["scored"]
 
-    @property
-    def quantity(self) -> str:
-        return self.name.rpartition("_")[2]
+    def draw(self, axes: Axes, scene: Scene) -> None:
+        _frame_x(axes, scene)
+        # The worst and the mean of one quantity share a scale.
+        alike = [plot.name for plot in scene.plots if plot.name.rpartition("_")[2] == self.name.rpartition("_")[2]]
+        shown = [(row, name) for line in scene.lines for row in line.rows for name in alike if row.value(name) > 0]
+        ends = [row.value(name + end) for row, name in shown for end in ("", "_low", "_high")]
+        open_ended = [row.value(name) / 2 for row, name in shown if row.value(f"{name}_low") == 0]
+        frame_logarithmic(axes, axes.yaxis, ends + open_ended)
+        floor = min((value for value in ends + open_ended if value > 0), default=0)
+        for line in scene.lines:
+            value, low, high = _with_interval(line, self.name)
+            value[~(value > 0)] = np.nan  # No errors seen is no measurement of a rate.
+            _error_bars(axes, line, value, np.where(low == 0, floor, low), high)
+            if (to_zero := (low == 0) & (value > 0)).any():  # This scale has no zero, so such a bar ends in an arrow.
+                arrows = {"marker": 7, "linestyle": "none", "color": line.style["color"], "markersize": 4}
+                axes.plot(np.array(line.x)[to_zero], [floor] * to_zero.sum(), **arrows)
+
+
+class Seconds(Plot):
+    """The time for one draw. It has no interval, since a chunk's draws are timed together."""
+
+    why_missing = "no draw was timed apart from the set-up: run with plot=seconds in a new folder"
+
+    def can_show(self, row: Row) -> bool:
+        return row.has("draw_seconds")
+
+    def draw(self, axes: Axes, scene: Scene) -> None:
+        _frame_x(axes, scene)
+        for line in scene.lines:
+            axes.plot(line.x, [row.value("draw_seconds") for row in line.rows], **line.style)
+        frame_logarithmic(axes, axes.yaxis, [row.value("draw_seconds") for line in scene.lines for row in line.rows])
+
+
+class Distribution(Plot):
+    """The share of a row's draws whose worst NMSE is at most so much."""
+
+    why_missing = "the folder's chunks are gone"
+
+    def can_show(self, row: Row) -> bool:
+        return row.chunks.all_have("nmse", range(row.realizations))
+
+    def draw(self, axes: Axes, scene: Scene) -> None:
+        ends = []
+        for row, style in _each_row(axes, scene):
+            blocks = row.chunks.blocks(row.realizations, BLOCK_DRAWS, ["nmse"])
+            worst = np.sort(np.concatenate([stored["nmse"].max(-1) for _, stored in blocks]))
+            if len(worst := worst[np.isfinite(worst)]):
+                steps = np.linspace(0, len(worst) - 1, min(len(worst), _MOST_STEPS)).round().astype(int)
+                x, share = [worst[0], *worst[steps]], [0, *(steps + 1) / len(worst)]
+                axes.plot(x, share, drawstyle="steps-post", markevery=max(len(x) // 6, 1), **style)
+                ends += [worst[0], worst[-1]]
+        frame_logarithmic(axes, axes.xaxis, ends)
+        axes.set(xlabel="Worst-user NMSE", ylim=(-0.02, 1.02))
+
+
+class Convergence(Plot):
+    """The mean over a row's draws of the objective after each iteration. A draw that has stopped keeps its value."""
+
+    def can_show(self, row: Row) -> bool:
+        return row.chunks.all_have("history", range(row.realizations))
+
+    def draw(self, axes: Axes, scene: Scene) -> None:
+        means = [(mean, style) for row, style in _each_row(axes, scene) if len(mean := self._mean(row))]
+        width = max([2, *(len(mean) for mean, _ in means)])
+        iterations = list(itertools.islice(kept_iterations(), width))
+        for mean, style in means:
+            if len(mean) == 1:  # A design without iterations is a level to compare with.
+                mean = np.repeat(mean, width)
+            marks = [i for i, step in enumerate(iterations[: len(mean)]) if step & (step - 1) == 0]
+            axes.plot(iterations[: len(mean)], mean, markevery=marks, **style)
+        if iterations[-1] > 40:
+            axes.set_xscale("symlog", linthresh=1, linscale=0.3)
+            axes.xaxis.set_major_formatter("{x:g}")
+        axes.set(xlabel="Iteration", xlim=(-0.15, 1.08 * iterations[-1]))
+        if all((mean > 0).all() for mean, _ in means):
+            frame_logarithmic(axes, axes.yaxis, [value for mean, _ in means for value in mean])
+        backends = [row.curve.values for line in scene.lines for row in line.rows]
+        if all((own["backend.objective"], own["backend.weights"]) == ("max", "auto") for own in backends):
+            axes.set_ylabel("Worst-user NMSE")
+
+    @staticmethod
+    def _mean(row: Row) -> np.ndarray:
+        sums, count = [], 0
+        for _, stored in row.chunks.blocks(row.realizations, BLOCK_DRAWS, ["history"]):
+            history = stored["history"][np.isfinite(stored["history"]).all(-1)]
+            sums.append(history.sum(0, np.float64, keepdims=True))
+            count += len(history)
+        return joined(sums).sum(0) / count if count else np.empty(0)
 
 
 PLOTS: dict[str, Plot] = {
@@ -74,29 +150,34 @@ PLOTS: dict[str, Plot] = {
         MeanWithInterval("ber", "BER", needs_ber=True),
         MeanWithInterval("worst_ber", "Worst-user BER", needs_ber=True),
         MeanWithInterval("iterations", "Iterations"),
+        Seconds("seconds", "Seconds for one draw"),
+        Distribution("cdf", "Share of draws"),
+        Convergence("convergence", "Objective"),
     )
 }
 
 
-def _frame(axes: Axes, powers: list[float], values: list[float], highs: list[float]) -> None:
-    if len(set(powers)) <= 11:
-        axes.set_xticks(sorted(set(powers)))
-    margin = 0.04 * (max(powers) - min(powers)) or 1
-    axes.set_xlim(min(powers) - margin, max(powers) + margin)
-    shown = [np.fmax(value, high) for value, high in zip(values, highs, strict=True) if value > 0]
-    if not shown:
-        axes.text(0.5, 0.5, "no value above zero", ha="center", transform=axes.transAxes)
-        axes.set_yticks([])
-        return
-    # The limits follow the means, so an interval that reaches zero runs off the bottom.
-    least, most = min(value for value in values if value > 0), max(shown)
-    pad = max((most / least) ** 0.08, 1.1)
-    axes.set(yscale="log", ylim=(least / pad, most * pad))
-    if most / least < 100:
-        steps = (1, 2, 5) if most / least > 12 else (1, 1.5, 2, 3, 4, 5, 6, 8)
-        evenly = MaxNLocator(7, steps=[1, 2, 5, 10])
-        axes.yaxis.set_major_locator(LogLocator(subs=steps) if most / least > 3 else evenly)
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axes.yaxis.set_minor_formatter(NullFormatter())
-    axes.grid(which="major", color="0.85", linewidth=0.6)
-    axes.grid(which="minor", axis="y", color="0.93", linewidth=0.4)
+def _frame_x(axes: Axes, scene: Scene) -> None:
+    frame_x(axes, [x for line in scene.lines for x in line.x], decibels="(dB)" in scene.x_label)
+    axes.set_xlabel(scene.x_label)
+
+
+def _with_interval(line: Line, column: str) -> list[np.ndarray]:
+    return [np.array([row.value(column + end) for row in line.rows], float) for end in ("", "_low", "_high")]
+
+
+def _error_bars(axes: Axes, line: Line, value: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    axes.errorbar(line.x, value, np.stack([value - low, high - value]), elinewidth=0.7, capsize=2, **line.style)
+
+
+def _each_row(axes: Axes, scene: Scene) -> Iterator[tuple[Row, dict[str, Any]]]:
+    """For a panel that draws each row as a line: a row is paler the lower its x, which a key in the panel tells."""
+    xs = sorted({x for line in scene.lines for x in line.x})
+    shades = dict(zip(xs, np.linspace(1, 0.3, len(xs))[::-1].tolist(), strict=True))
+    if len(xs) > 1:
+        named = xs if len(xs) <= 6 else [xs[0], xs[-1]]
+        keys = [Line2D([], [], color="0.2", alpha=shades[x], label=f"{x:g}") for x in named]
+        axes.legend(handles=keys, title=scene.x_label, fontsize="small", title_fontsize="small", ncols=2)
+    for line in scene.lines:
+        for x, row in zip(line.x, line.rows, strict=True):
+            yield row, {**line.style, "alpha": shades[x]}

@@ -5,21 +5,16 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+from torchrelay.experiments.results.chunks import chunks_of
+from torchrelay.experiments.results.extending import difference
 from torchrelay.experiments.results.origins import Origin, Stretch
-from torchrelay.experiments.results.settings import Settings, Values, without
+from torchrelay.experiments.results.settings import Point, Settings, Values, without
 from torchrelay.utils.atomic import atomically
 
 FORMAT = 1
 _OUTPUTS = ("config.yaml", "results.csv", "realizations.csv", "plot.png", "plot.pdf", "chunks", "designs")
-
-
-class Point(NamedTuple):
-    """A row of the results: the index of a curve, and of a pair of powers within it."""
-
-    curve: int
-    powers: int
 
 
 @dataclass(frozen=True)
@@ -33,13 +28,14 @@ class Record:
     unknown: Values = field(default_factory=dict)
 
     def check_job(self, settings: Settings) -> None:
-        """Refuse a job with other settings than the folder's."""
-        if difference := settings.difference(self.settings):
-            raise ValueError(f"{self.folder} holds another job: {difference}. Choose another output_dir")
+        """Refuse a job that would change the folder's settings, or leave stored rows out of its results."""
+        if found := difference(self.settings, settings, lambda point: chunks_of(self.folder, point).exist()):
+            raise ValueError(f"{self.folder} holds another job: {found}. Choose another output_dir")
 
-    def stretches(self, curve: int) -> list[Stretch]:
-        """Those of one curve, at all its powers."""
-        return [stretch for point, own in self.solved_by.items() if point.curve == curve for stretch in own]
+    def stretches(self, label: str) -> list[Stretch]:
+        """Those of one curve, at all its x values and powers."""
+        curves = self.settings.curves
+        return [part for point, own in self.solved_by.items() if curves[point.curve].label == label for part in own]
 
     def save(self) -> None:
         content = {
@@ -69,20 +65,25 @@ def read_record(folder: Path) -> Record | None:
             solved_by = _stretches(content.get("solved_by", []), [curve.label for curve in settings.curves])
             unknown = without(content, "format", "settings", "versions", "solved_by")
             return Record(folder, settings, tuple(content["versions"]), solved_by, unknown)
-    except (ValueError, KeyError, TypeError, AttributeError):
+    except (ValueError, LookupError, TypeError, AttributeError):
         raise ValueError(f"{path} is damaged or not torchrelay's: choose another output_dir") from None
     raise ValueError(f"{path} has format {content['format']}, and this torchrelay reads {FORMAT}: upgrade it")
 
 
 def _entries(solved_by: Mapping[Point, Sequence[Stretch]], labels: list[str]) -> list[dict[str, Any]]:
-    """One entry for each curve and origin, and more only where the curve's points differ in their draws."""
+    """One entry for each curve and origin, and more only where the curve's points differ in their draws.
+
+    Where a label stands more than once in the settings, `index` tells the later ones from the first.
+    """
     points = defaultdict(list)
     for point, stretches in sorted(solved_by.items()):
         for origin in dict.fromkeys(stretch.origin for stretch in stretches):
             draws = tuple((own.draws.start, own.draws.stop) for own in stretches if own.origin == origin)
             points[point.curve, origin, draws].append(point.powers)
     return [
-        {"curve": labels[curve], **origin.facts(), "points": indices, "draws": draws}
+        {"curve": labels[curve]}
+        | ({} if labels.index(labels[curve]) == curve else {"index": curve})
+        | {**origin.facts(), "points": indices, "draws": draws}
         for (curve, origin, draws), indices in points.items()
     ]
 
@@ -91,6 +92,9 @@ def _stretches(entries: list[dict[str, Any]], labels: list[str]) -> dict[Point, 
     solved_by: dict[Point, list[Stretch]] = defaultdict(list)
     for entry in entries:
         own = [Stretch(range(first, stop), Origin.from_facts(entry)) for first, stop in entry["draws"]]
+        curve = entry.get("index", labels.index(entry["curve"]))
+        if labels[curve] != entry["curve"]:
+            raise ValueError
         for index in entry["points"]:
-            solved_by[Point(labels.index(entry["curve"]), index)] += own
+            solved_by[Point(curve, index)] += own
     return {point: sorted(own, key=lambda stretch: stretch.draws.start) for point, own in solved_by.items()}

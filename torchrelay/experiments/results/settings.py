@@ -1,12 +1,18 @@
 """The settings that decide a run's numbers, in the form in which its folder records them."""
 
+import functools
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 Values = Mapping[str, Any]
 """Values that JSON can hold, by config key: `seed`, `ber.symbols`, `backend.solver_args`."""
+
+X = float | tuple[float, ...]
+"""One of `x.values`: a number for all keys of `x.key`, or one for each."""
+
+SOURCE_POWER, RELAY_POWER = POWER_KEYS = "scenario.source_power_db", "scenario.relay_power_db"
 
 
 class Powers(NamedTuple):
@@ -14,28 +20,43 @@ class Powers(NamedTuple):
     relay_db: float
 
 
+class Point(NamedTuple):
+    """A row of the results: the index of a curve in some `Settings`, and of a pair of powers within it."""
+
+    curve: int
+    powers: int
+
+
+class PointName(NamedTuple):
+    """A row of the results, in terms that are the same for a job and for its folder."""
+
+    label: str
+    x: X | None
+    powers: Powers
+
+
 @dataclass(frozen=True)
 class CurveSettings:
-    """One curve's scenario, channels and backend. `implied` is as in `Settings`."""
+    """One curve's scenario, channels and backend, at one x value if the run has any. `implied` is as in `Settings`."""
 
     label: str
     values: Values
     implied: Values = field(default_factory=dict)
+    x: X | None = None
 
-    @property
+    @functools.cached_property
     def points(self) -> list[Powers]:
         """Every pair of powers, in the order in which the folder numbers them."""
-        sources, relays = self.values["scenario.source_power_db"], self.values["scenario.relay_power_db"]
-        return [Powers(source, relay) for relay in relays for source in sources]
+        return [Powers(source, relay) for relay in self.values[RELAY_POWER] for source in self.values[SOURCE_POWER]]
 
 
 @dataclass(frozen=True)
 class Settings:
-    """All that decides what is stored for a draw. Two jobs may share a folder if these agree.
+    """All that decides what is stored for a draw.
 
     Attributes:
         values: The keys that all curves share.
-        curves: Each curve's own.
+        curves: Each curve's own. In a folder, powers that were added to a curve later are an entry of their own.
         implied: What a folder that does not record a key was run with. It is not stored.
     """
 
@@ -45,36 +66,44 @@ class Settings:
 
     @staticmethod
     def from_json(content: Values) -> "Settings":
-        curves = tuple(CurveSettings(curve["label"], dotted(without(curve, "label"))) for curve in content["curves"])
-        return Settings(dotted(without(content, "curves")), curves)
+        def curve(entry: Values) -> CurveSettings:
+            x = tuple(entry["x"]) if isinstance(entry.get("x"), list) else entry.get("x")
+            return CurveSettings(entry["label"], dotted(without(entry, "label", "x")), x=x)
+
+        return Settings(dotted(without(content, "curves")), tuple(map(curve, content["curves"])))
 
     def to_json(self) -> dict[str, Any]:
-        return nested(self.values) | {"curves": [{"label": c.label, **nested(c.values)} for c in self.curves]}
+        curves = [{"label": c.label, **({} if c.x is None else {"x": c.x}), **nested(c.values)} for c in self.curves]
+        return nested(self.values) | {"curves": curves}
 
-    def difference(self, stored: "Settings") -> str | None:
-        """Name the first setting in which a folder's differ from these."""
-        there, here = ([curve.label for curve in settings.curves] for settings in (stored, self))
-        if there != here:
-            return f"its curves (set by backend, curves or experiment) are {there}, not {here}"
-        parts: list[tuple[str, Settings | CurveSettings, Settings | CurveSettings]] = [("", stored, self)]
-        parts += [(f" of curve {a.label!r}", a, b) for a, b in zip(stored.curves, self.curves, strict=True)]
-        for place, folder, job in parts:
-            assumed = {key: value for key, value in job.implied.items() if key in job.values}
-            old, new = leaves({**assumed, **folder.values}), leaves(job.values)
-            for key in new | old:
-                # A file is known by its content, wherever it lies.
-                if key != "channels.path" and old.get(key) != new.get(key):
-                    if key == "channels.sha256":
-                        return f"the file at channels.path{place} has other content than the one it ran on"
-                    return f"{key}{place} is {json.dumps(old.get(key))} there and {json.dumps(new.get(key))} here"
-        return None
+    @property
+    def labels(self) -> list[str]:
+        return list(dict.fromkeys(curve.label for curve in self.curves))
 
-    def completed_by(self, job: "Settings") -> "Settings":
-        """These settings, with the keys that only `job` has, so that a later change of their defaults is harmless."""
-        curves = zip(self.curves, job.curves, strict=True)
-        return Settings(
-            {**job.values, **self.values}, tuple(replace(a, values={**b.values, **a.values}) for a, b in curves)
-        )
+    @property
+    def x_values(self) -> list[X]:
+        return list(dict.fromkeys(curve.x for curve in self.curves if curve.x is not None))
+
+    @functools.cached_property
+    def places(self) -> dict[PointName, Point]:
+        """Every row, in order."""
+        return {
+            PointName(curve.label, curve.x, powers): Point(c, p)
+            for c, curve in enumerate(self.curves)
+            for p, powers in enumerate(curve.points)
+        }
+
+    def values_of(self, label: str, x: X | None) -> Values | None:
+        """The settings of a curve with all its powers, or None if there is no such curve."""
+        entries = [curve.values for curve in self.curves if (curve.label, curve.x) == (label, x)]
+        if len(entries) < 2:
+            return entries[0] if entries else None
+        return {**entries[0], **{key: sorted({x for own in entries for x in own[key]}) for key in POWER_KEYS}}
+
+
+def first_number(x: X) -> float:
+    """Where `x` stands on the axis."""
+    return x[0] if isinstance(x, tuple) else x
 
 
 def as_stored(values: Values) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """A run folder, as `docs/run-folder.md` describes it. Any number of processes may write to one."""
 
+import errno
 import platform
 import sys
 import tempfile
@@ -12,10 +13,11 @@ from pathlib import Path
 from filelock import FileLock
 
 import torchrelay
-from torchrelay.experiments.results.chunks import Arrays, Chunks
+from torchrelay.experiments.results.chunks import Arrays, chunks_of
+from torchrelay.experiments.results.extending import extended
 from torchrelay.experiments.results.origins import Origin, spliced
-from torchrelay.experiments.results.record import Point, Record, read_record
-from torchrelay.experiments.results.settings import Settings
+from torchrelay.experiments.results.record import Record, read_record
+from torchrelay.experiments.results.settings import Point, Settings
 
 _PACKAGES = ("torch", "numpy", "scipy", "cvxpy", "cvxpylayers", "diffcp", "scs", "hydra-core")
 
@@ -25,6 +27,8 @@ def make_folder(folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise OSError(f"the disk or quota of {folder} is full: free some space") from None
         reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
         raise OSError(f"cannot write to the folder {folder} ({reason}): choose another output_dir") from None
 
@@ -33,23 +37,21 @@ class Store:
     """One job's view of a folder. The folder becomes the job's with its first chunk, so a false start blocks nothing.
 
     Attributes:
-        chunks: The stored draws of each point. Add to them through `write`.
+        chunks: The stored draws of each of the job's points. Add to them through `write`.
+        places: The number that the folder has for each. It differs from the job's once rows have been added.
         lock: Held while `run.json` or the reports are written. It may be taken again by its holder.
     """
 
     def __init__(self, folder: Path, settings: Settings) -> None:
         self.folder, self.settings = folder, settings
-        self.chunks = {
-            Point(c, p): Chunks(folder / "chunks" / f"curve{c}-point{p}")
-            for c, curve in enumerate(settings.curves)
-            for p in range(len(curve.points))
-        }
+        self.places = self._places(self.record())
+        self.chunks = {point: chunks_of(folder, place) for point, place in self.places.items()}
         self.lock = FileLock(folder / ".lock")
         self._claimed = False
 
     def prepare(self) -> None:
         """Create the folder, or refuse it if it cannot be written to or holds something else."""
-        record = self.record()
+        record = self._unmoved_record()
         make_folder(self.folder)
         earlier = ", ".join(sorted({entry["torchrelay"] for entry in record.versions} - {torchrelay.__version__}))
         if earlier:
@@ -73,11 +75,14 @@ class Store:
         for point, span in spans.items():
             self.chunks[point].origins(span)  # Opens the chunks now, so that the lock is held briefly.
         with self.lock:
-            record = self.record()
+            record = self._unmoved_record()
             solved_by = dict(record.solved_by)
             for point, span in spans.items():
-                solved_by[point] = spliced(solved_by.get(point, ()), span, self.chunks[point].origins(span))
+                place = self.places[point]
+                solved_by[place] = spliced(solved_by.get(place, ()), span, self.chunks[point].origins(span))
             solved_by = {point: stretches for point, stretches in solved_by.items() if stretches}
+            if any(point.curve >= len(record.settings.curves) for point in solved_by):  # Chunks were copied in.
+                record = replace(record, settings=extended(record.settings, self.settings))
             if solved_by != record.solved_by:
                 replace(record, solved_by=solved_by).save()
 
@@ -85,12 +90,22 @@ class Store:
         if self._claimed:
             return
         with self.lock:
-            record, versions = self.record(), _versions()
+            record, versions = self._unmoved_record(), _versions()
             all_versions = record.versions if versions in record.versions else (*record.versions, versions)
-            claimed = replace(record, settings=record.settings.completed_by(self.settings), versions=all_versions)
+            claimed = replace(record, settings=extended(record.settings, self.settings), versions=all_versions)
             if claimed != record:
                 claimed.save()
         self._claimed = True
+
+    def _places(self, record: Record) -> dict[Point, Point]:
+        stored = extended(record.settings, self.settings).places
+        return {point: stored[name] for name, point in self.settings.places.items()}
+
+    def _unmoved_record(self) -> Record:
+        record = self.record()
+        if self._places(record) != self.places:
+            raise ValueError(f"another command has just added to {self.folder}: run this one again")
+        return record
 
 
 def _versions() -> dict[str, str]:

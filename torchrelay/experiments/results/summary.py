@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 from torchrelay.experiments.results.chunks import Arrays
 from torchrelay.model.status import Status
 
-STORED = ("status", "iterations", "seconds", "nmse", "predicted_nmse", "bit_errors", "bits")
+STORED = ("status", "iterations", "seconds", "draw_seconds", "nmse", "predicted_nmse", "bit_errors", "bits")
 _TAIL = 0.025
 
 
@@ -18,6 +18,8 @@ def per_draw(stored: Arrays) -> Arrays:
     nmse = stored["nmse"].astype(np.float64)
     values = {"worst_nmse": nmse.max(-1), "mean_nmse": nmse.mean(-1)}
     values["iterations"] = np.where(stored["status"] == Status.INVALID_INPUT, np.nan, stored["iterations"])
+    if "draw_seconds" in stored:
+        values["draw_seconds"] = stored["draw_seconds"]
     if "predicted_nmse" in stored:
         values["predicted_worst_nmse"] = stored["predicted_nmse"].astype(np.float64).max(-1)
     if "bits" in stored:
@@ -86,6 +88,7 @@ class Summary:
             "invalid": self._statuses[Status.INVALID_INPUT],
             **self._with_interval("iterations"),
             "seconds": self._seconds,
+            "draw_seconds": self._means["draw_seconds"].value,
         }
 
     def _with_interval(self, name: str) -> dict[str, float]:

@@ -9,6 +9,7 @@ import torch
 from torchrelay.experiments.config.curve import Curve
 from torchrelay.experiments.config.run_keys import Ber
 from torchrelay.experiments.results.chunks import Arrays
+from torchrelay.experiments.results.history import thinned
 from torchrelay.experiments.results.origins import Origin
 from torchrelay.experiments.results.settings import Powers
 from torchrelay.scoring.ber import ber
@@ -28,7 +29,7 @@ def measure(
     with warnings.catch_warnings(), torch.cuda.device(device if device.type == "cuda" else -1):
         warnings.filterwarnings("ignore", ".* draws hold NaN or infinity")  # The report counts them.
         start = time.perf_counter()
-        solution = solve(believed, backend.solver, objective=backend.objective, weights=backend.weights)
+        solution = solve(believed, backend.solver, **backend.keywords(network))
         status = solution.status.cpu()  # Waits for a GPU.
         seconds = time.perf_counter() - start
         if estimated is not None:
@@ -41,6 +42,9 @@ def measure(
         "seconds": torch.full((len(draws),), seconds / len(draws), dtype=torch.float64),
         "nmse": solution.nmse,
     }
+    streams = set(network.topology.streams)
+    # Where the weights 1 / streams are equal, the solver was given 1 in their place.
+    history = solution.history / (streams.pop() if backend.per_stream and len(streams) == 1 else 1)
     if solution.predicted_mse is not None:
         values["predicted_nmse"] = solution.predicted_mse / solution.mse.new_tensor(network.topology.streams)
     if counts is not None:
@@ -48,4 +52,5 @@ def measure(
     if designs:
         values |= {"H": network.H, "G": network.G, "B": solution.B, "F": solution.F, "W": solution.W}
     origin = Origin(revision=backend.revision, kernel=backend.solver.kernel_name(backend.problem(believed)))
-    return {name: x.numpy(force=True) for name, x in values.items()}, origin
+    arrays = {name: x.numpy(force=True) for name, x in values.items()}
+    return arrays | {"history": thinned(history.numpy(force=True))}, origin

@@ -7,7 +7,7 @@ import torch
 
 from torchrelay.experiments.config.curve import Curve
 from torchrelay.experiments.config.run_keys import Shard
-from torchrelay.experiments.results.record import Point
+from torchrelay.experiments.results.settings import Point
 from torchrelay.solvers.gradient.solver import ProjectedGradient
 from torchrelay.solvers.naive import Naive
 

@@ -1,0 +1,103 @@
+"""Sorting rows into the lines of a figure: the x-axis, and each line's name and style."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from torchrelay.experiments.results.look import Look
+from torchrelay.experiments.results.rows import Row, swept_power
+from torchrelay.experiments.results.settings import POWER_KEYS, RELAY_POWER, SOURCE_POWER, nested
+
+# Okabe and Ito's colours, without the yellow. The lengths share no factor, so styles repeat late.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9")
+_MARKERS = ("o", "s", "^", "v", "D", "x", "P", "<", "*", ">", "h")
+_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+_X_LABELS = {
+    SOURCE_POWER: "Source power $P_s$ (dB)",
+    RELAY_POWER: "Relay power $P_r$ (dB)",
+    "scenario.pairs": "Pairs $K$",
+    "scenario.source_antennas": "Source antennas $N_s$",
+    "scenario.relay_antennas": "Relay antennas $N_r$",
+    "scenario.destination_antennas": "Destination antennas $N_d$",
+    "channels.error_db": "Channel error (dB)",
+}
+
+
+class Line(NamedTuple):
+    """The rows that one entry of the legend stands for, by rising `x`, and Matplotlib's keywords for their look."""
+
+    label: str
+    x: list[float]
+    rows: list[Row]
+    style: Mapping[str, Any]
+
+
+def axis_keys(rows: Sequence[Row]) -> tuple[str, ...]:
+    """The keys that move along the x-axis. Rows of several runs must agree on them."""
+    plain = [row.powers for row in rows if not row.x_keys]
+    found = {frozenset(row.x_keys): row.x_keys for row in rows if row.x_keys}
+    if plain:
+        key = POWER_KEYS[swept_power(plain)]
+        found[frozenset([key])] = (key,)
+    if len(found) > 1:
+        raise ValueError(f"the runs have different x-axes: {' and '.join(','.join(keys) for keys in found.values())}")
+    return next(iter(found.values()))
+
+
+def axis_label(rows: Sequence[Row]) -> str:
+    keys = axis_keys(rows)
+    if set(keys) == set(POWER_KEYS) and all(row.powers.source_db == row.powers.relay_db for row in rows):
+        return "Power $P_s = P_r$ (dB)"
+    words = keys[0].rpartition(".")[2].replace("_", " ").capitalize()
+    return _X_LABELS.get(keys[0], f"{words[:-3]} (dB)" if words.endswith(" db") else words)
+
+
+def make_lines(rows: Sequence[Row], look: Look) -> list[Line]:
+    """One line for each curve and value of the powers that are not on the axis."""
+    keys = axis_keys(rows)
+    varied = [i for i, key in enumerate(POWER_KEYS) if key not in keys and len({row.powers[i] for row in rows}) > 1]
+
+    def x(row: Row) -> float:
+        return row.columns["x"] if row.x_keys else row.powers[POWER_KEYS.index(keys[0])]
+
+    groups: dict[tuple[str, str], list[Row]] = {}
+    for row in rows:
+        groups.setdefault((row.label, "".join(f", P{'sr'[i]} = {row.powers[i]:g} dB" for i in varied)), []).append(row)
+    ordered = [sorted(group, key=x) for group in groups.values()]
+    styles = _styles([(group[0], powers) for group, (_, powers) in zip(ordered, groups, strict=True)], look)
+    return [
+        Line(look.labels.get(label, label) + powers + _troubles(group), list(map(x, group)), group, style)
+        for (label, powers), group, style in zip(groups, ordered, styles, strict=True)
+    ]
+
+
+def _troubles(rows: Sequence[Row]) -> str:
+    counts = {name: int(sum(row.columns[name] for row in rows)) for name in ("failed", "invalid")}
+    troubles = [f"{count} {name}" for name, count in counts.items() if count]
+    return f" ({', '.join(troubles)})" if troubles else ""
+
+
+def _styles(lines: Sequence[tuple[Row, str]], look: Look) -> list[dict[str, Any]]:
+    """Colour and marker tell the backend and dashes the setting, where both vary; otherwise all tell the line."""
+
+    def numbered(keys: list[Any]) -> list[int]:
+        firsts = [keys.index(key) for key in keys]
+        return [sorted(set(firsts)).index(first) for first in firsts]
+
+    groups = [(nested(row.curve.values), powers) for row, powers in lines]
+    marks = numbered([own["backend"] for own, _ in groups])
+    dashes = numbered([(own["scenario"], own["channels"], powers) for own, powers in groups])
+    apart = len(set(zip(marks, dashes, strict=True))) == len(lines)
+    if not (apart and max(marks) and 0 < max(dashes) < len(_DASHES)):
+        marks = dashes = list(range(len(lines)))
+    cycle = look.style.get("axes.prop_cycle")
+    colours = (cycle and cycle.by_key().get("color")) or _COLOURS
+    return [
+        {
+            "color": colours[mark % len(colours)],
+            "marker": _MARKERS[mark % len(_MARKERS)],
+            "linestyle": _DASHES[dash % len(_DASHES)],
+            "markerfacecolor": "none",
+            "markeredgewidth": 1,
+        }
+        for mark, dash in zip(marks, dashes, strict=True)
+    ]
