@@ -102,8 +102,10 @@ def _curve(entry: dict[str, Any], config: DictConfig, command: Command, chosen: 
         own.backend = command.backend_file(entry["backend"])
 
     changes = {key: value for key, value in entry.items() if "." in key}
+    # These keys are not listed in YAML, and are checked against the signature of their `_target_`.
+    unlisted = ("backend.", "channels.") if "channels._target_" in entry else ("backend.",)
     for key, value in changes.items():
-        OmegaConf.update(own, key, value, force_add=key.startswith("backend."))
+        OmegaConf.update(own, key, value, force_add=key.startswith(unlisted))
     described = [f"{key.rpartition('.')[2]}={value}" for key, value in changes.items() if key != "backend._target_"]
     words = [_backend_name(entry, chosen), *(switch.partition("=")[2] for switch in switches), *described]
     groups = {group: _plain(own[group]) for group in CURVE_GROUPS}
