@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from torchrelay.model.status import Status as Status
     from torchrelay.scoring.ber import ber as ber
     from torchrelay.scoring.bound.lower_bound import lower_bound as lower_bound
+    from torchrelay.scoring.canonical.canonical import canonical as canonical
     from torchrelay.scoring.mse import mse as mse
     from torchrelay.solvers.base import Result as Result
     from torchrelay.solvers.base import Solver as Solver
@@ -42,6 +43,7 @@ _HOMES = {
     "Solver": "solvers.base",
     "Status": "model.status",
     "ber": "scoring.ber",
+    "canonical": "scoring.canonical.canonical",
     "from_db": "utils.decibels",
     "kronecker": "channels.fading",
     "load_channels": "files.load",

@@ -1,0 +1,1 @@
+"""One choice among the designs that have the same errors and powers."""
