@@ -94,7 +94,7 @@ def read_job(node: DictConfig, command: Command, folder: Path | None, memory_is_
     return Job(
         curves,
         run,
-        Report(tuple(curve.realizations for curve in curves), plots, look, run.designs),
+        Report(tuple(curve.realizations for curve in curves), plots, look, run.designs, run.bound),
         settings,
         (*file_notes(curves, run.realizations), *kept_notes(shared.kept, readings)),
         config | {"plot": [plot.name for plot in plots]},
@@ -108,23 +108,24 @@ def _try_all(curves: Sequence[Curve], run: RunKeys, named: bool, memory_is_here:
     with checking(len(curves), slow=any(curve.draws_at_once == 1 for curve in curves)) as progress:
         for curve in curves:
             with about(curve.name if named else None):
-                try_out(curve, run.ber)
+                try_out(curve, run)
             progress.update()
 
 
 def _recorded(shared: Settled[RunKeys]) -> Values:
     """The shared keys, without the format of the designs, and without the way to send bits if none are sent.
 
-    The x values are with the curves.
+    The x values are with the curves, and the bound may be added at any time.
     """
     idle = [key for key in shared.recorded if key.startswith("ber.") and key != "ber.symbols" and not shared.value.ber]
-    return without(shared.recorded, *idle, "x.values") | {"designs": shared.value.designs is not None}
+    return without(shared.recorded, *idle, "x.values", "bound") | {"designs": shared.value.designs is not None}
 
 
 def _stored_keys(record: Record) -> Values:
-    """A folder's shared keys. The format that it last exported designs in is only in its `config.yaml`."""
+    """A folder's shared keys. The last format of its designs, and whether it had the bound, are in `config.yaml`."""
     extension = None
     if record.settings.values.get("designs"):
         extension = saved_value(record.folder, "designs")
         extension = extension if extension in DESIGN_FORMATS else DESIGN_FORMATS[0]
-    return as_stored({**record.settings.values, "designs": extension, "x.values": record.settings.x_values or None})
+    more = {"x.values": record.settings.x_values or None, "bound": saved_value(record.folder, "bound") is True}
+    return as_stored({**record.settings.values, "designs": extension, **more})

@@ -19,9 +19,10 @@ from torchrelay.experiments.results.lines import axis_keys
 from torchrelay.experiments.results.look import Look
 from torchrelay.experiments.results.plots import Plot
 from torchrelay.experiments.results.rows import Row, read_rows
+from torchrelay.experiments.results.settings import without
 from torchrelay.experiments.results.store import make_folder
 
-_KEYS = ("replot", "plot", "figure", "curves", "output_dir", "experiment")
+_KEYS = ("replot", "plot", "figure", "curves", "bound", "output_dir", "experiment")
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,9 @@ class Replot:
 def read_replot(node: DictConfig, command: Command, output: Path | None) -> Replot:
     for key in sorted(command.typed_keys()):
         if key.partition(".")[0] not in _KEYS:
-            raise ValueError(f"replot solves nothing, so {key} has no effect: it takes plot, curves and figure.*")
+            raise ValueError(
+                f"replot solves nothing, so {key} has no effect: it takes plot, curves, bound and figure.*"
+            )
     config = schema.resolved(node)
     names = config["replot"] if isinstance(config["replot"], list) else [config["replot"]]
     if not names or not all(isinstance(name, str) and name for name in names):
@@ -52,6 +55,12 @@ def read_replot(node: DictConfig, command: Command, output: Path | None) -> Repl
 
     rows = _chosen(_labelled(folders), config["curves"])
     axis_keys(rows)
+    if config["bound"] and not any(row.has("lower_bound") for row in rows):
+        raise ValueError(
+            "no bound is stored: run the folder's command again with bound=true, which solves nothing anew"
+        )
+    if not config["bound"] and "bound" in command.typed_keys():
+        rows = [replace(row, columns=without(row.columns, "lower_bound")) for row in rows]
     plots = read_plots(config["plot"] or saved_value(folders[0], "plot"), any(row.has("ber") for row in rows))
     for plot in plots:
         if not any(map(plot.can_show, rows)):

@@ -58,6 +58,7 @@ class RunKeys:
     ber: Ber | None
     designs: str | None
     x: XAxis
+    bound: bool
 
 
 def shared_keys(config: Values) -> dict[str, Any]:
@@ -90,5 +91,6 @@ def read_run_keys(given: Values) -> Reading[RunKeys]:
         ber if ber.symbols else None,
         keys["designs"],
         axis,
+        keys["bound"],
     )
     return Reading(run, keys, shared_keys(schema.with_defaults({})), ("",), _MAY_CHANGE)

@@ -114,6 +114,7 @@ class Config:
     figure: Figure = field(default_factory=Figure)
     replot: Any = None
     designs: str | None = None
+    bound: bool = False
 
 
 def with_defaults(config: Mapping[str, Any]) -> dict[str, Any]:

@@ -5,9 +5,11 @@ import warnings
 import torch
 
 from torchrelay.experiments.config.curve import Curve
-from torchrelay.experiments.config.run_keys import Ber
+from torchrelay.experiments.config.run_keys import RunKeys
+from torchrelay.experiments.errors import about
 from torchrelay.model.network import Network
 from torchrelay.scoring.ber import check_detection
+from torchrelay.scoring.bound.lower_bound import lower_bound
 from torchrelay.solvers.conic.base import ConicSolver
 from torchrelay.solvers.solve import solve
 
@@ -15,8 +17,8 @@ _USUAL_SNR_DB = -30, 60
 _TRIAL_DRAWS = 8
 
 
-def try_out(curve: Curve, ber: Ber | None) -> None:
-    """Raise if the channels, the solver or the detector refuse the curve, and warn of an unlikely SNR."""
+def try_out(curve: Curve, run: RunKeys) -> None:
+    """Raise if the channels, the solver, the detector or the bound refuse the curve, and warn of an unlikely SNR."""
     draws, backend = range(min(_TRIAL_DRAWS, curve.draws_at_once, curve.realizations)), curve.backend
     true = curve.channels.true(draws)
     curve.channels.estimated(true, draws)
@@ -24,8 +26,11 @@ def try_out(curve: Curve, ber: Ber | None) -> None:
     solve(network[:0], backend.solver, **backend.keywords(network))
     if isinstance(backend.solver, ConicSolver):
         backend.solver.checked_size(backend.problem(network))
-    if ber:
-        check_detection(ber.modulation, ber.detector, max(network.streams))
+    if run.ber:
+        check_detection(run.ber.modulation, run.ber.detector, max(network.streams))
+    if run.bound:
+        with about("bound=true"):
+            lower_bound(network[:0])
     _warn_of_unusual_snr(curve, network)
 
 

@@ -103,9 +103,9 @@ class Chunks:
                 position = part.stop
 
 
-def chunks_of(folder: Path, point: Point) -> Chunks:
-    """The draws of a run folder's `point`."""
-    return Chunks(folder / "chunks" / f"curve{point.curve}-point{point.powers}")
+def chunks_of(folder: Path, point: Point, part: str = "") -> Chunks:
+    """The draws of a run folder's `point`, or a `part` of their values that is computed and stored on its own."""
+    return Chunks(folder / "chunks" / f"curve{point.curve}-point{point.powers}" / part)
 
 
 def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
@@ -119,10 +119,10 @@ def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
 def _load(chunk: Chunk, names: Collection[str]) -> Arrays:
     try:
         with chunk.path.open("rb") as file, np.load(file) as stored:
-            if len(stored["status"]) != len(chunk.draws):
+            if len(stored[stored.files[0]]) != len(chunk.draws):
                 raise ValueError
             return {name: stored[name] for name in names if name in stored}
-    except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
+    except (ValueError, LookupError, EOFError, zipfile.BadZipFile):
         raise OSError(f"{chunk.path} is damaged: delete it and run the same command again") from None
 
 

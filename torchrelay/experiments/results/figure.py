@@ -45,7 +45,7 @@ def make_figure(rows: Sequence[Row], plots: Sequence[Plot], look: Look) -> Figur
         _adjust(axes, look, panel)
         finish(axes)
     _add_title(figure, rows, scene, look)
-    legend = _add_legend(figure, scene.lines)
+    legend = _add_legend(figure, [*scene.lines, *(line for plot in plots for line in plot.more_lines(scene))])
     if look.size is None:
         figure.set_figheight(size[1] + legend.get_window_extent().height / figure.dpi)
     return figure

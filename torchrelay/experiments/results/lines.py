@@ -70,6 +70,21 @@ def make_lines(rows: Sequence[Row], look: Look) -> list[Line]:
     ]
 
 
+def bound_lines(lines: Sequence[Line]) -> list[Line]:
+    """One for each network that has a lower bound. Where there are several, each is named after its first line."""
+    firsts: dict[object, Line] = {}
+    for line in lines:
+        if any(row.has("lower_bound") for row in line.rows):
+            firsts.setdefault(tuple((row.curve.network, row.powers, row.realizations) for row in line.rows), line)
+    style = {"linestyle": (0, (1, 1)), "marker": "_", "color": "0.35"}
+    if len(firsts) == 1:
+        return [line._replace(label="lower bound", style=style) for line in firsts.values()]
+    return [
+        line._replace(label=f"lower bound, {line.label}", style=style | {"color": line.style["color"]})
+        for line in firsts.values()
+    ]
+
+
 def _troubles(rows: Sequence[Row]) -> str:
     counts = {name: int(sum(row.columns[name] for row in rows)) for name in ("failed", "invalid")}
     troubles = [f"{count} {name}" for name, count in counts.items() if count]

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 
 from torchrelay.experiments.results.chunks import BLOCK_DRAWS, joined
 from torchrelay.experiments.results.history import kept_iterations
-from torchrelay.experiments.results.lines import Line
+from torchrelay.experiments.results.lines import Line, bound_lines
 from torchrelay.experiments.results.rows import Row
 from torchrelay.experiments.results.scales import frame_logarithmic, frame_x
 
@@ -45,6 +45,10 @@ class Plot(ABC):
     def draw(self, axes: Axes, scene: Scene) -> None:
         """Draw the lines, and set the scales and the label of the x-axis."""
 
+    def more_lines(self, scene: Scene) -> list[Line]:
+        """Those that it draws besides the scene's, for the legend."""
+        return []
+
 
 class MeanWithInterval(Plot):
     """The column `name` of `results.csv` with its 95% interval, on a logarithmic scale."""
@@ -58,6 +62,7 @@ class MeanWithInterval(Plot):
         alike = [plot.name for plot in scene.plots if plot.name.rpartition("_")[2] == self.name.rpartition("_")[2]]
         shown = [(row, name) for line in scene.lines for row in line.rows for name in alike if row.value(name) > 0]
         ends = [row.value(name + end) for row, name in shown for end in ("", "_low", "_high")]
+        ends += [row.value("lower_bound") for row, name in shown if name == "worst_nmse"]
         open_ended = [row.value(name) / 2 for row, name in shown if row.value(f"{name}_low") == 0]
         frame_logarithmic(axes, axes.yaxis, ends + open_ended)
         floor = min((value for value in ends + open_ended if value > 0), default=0)
@@ -68,6 +73,18 @@ class MeanWithInterval(Plot):
             if (to_zero := (low == 0) & (value > 0)).any():  # This scale has no zero, so such a bar ends in an arrow.
                 arrows = {"marker": 7, "linestyle": "none", "color": line.style["color"], "markersize": 4}
                 axes.plot(np.array(line.x)[to_zero], [floor] * to_zero.sum(), **arrows)
+
+
+class WorstNmse(MeanWithInterval):
+    """With the lower bound, where a run has it."""
+
+    def more_lines(self, scene: Scene) -> list[Line]:
+        return bound_lines(scene.lines)
+
+    def draw(self, axes: Axes, scene: Scene) -> None:
+        super().draw(axes, scene)
+        for line in self.more_lines(scene):
+            axes.plot(line.x, [row.value("lower_bound") for row in line.rows], **line.style)
 
 
 class Seconds(Plot):
@@ -145,7 +162,7 @@ class Convergence(Plot):
 PLOTS: dict[str, Plot] = {
     plot.name: plot
     for plot in (
-        MeanWithInterval("worst_nmse", "Worst-user NMSE"),
+        WorstNmse("worst_nmse", "Worst-user NMSE"),
         MeanWithInterval("mean_nmse", "Mean NMSE over users"),
         MeanWithInterval("ber", "BER", needs_ber=True),
         MeanWithInterval("worst_ber", "Worst-user BER", needs_ber=True),
@@ -177,7 +194,7 @@ def _each_row(axes: Axes, scene: Scene) -> Iterator[tuple[Row, dict[str, Any]]]:
     if len(xs) > 1:
         named = xs if len(xs) <= 6 else [xs[0], xs[-1]]
         keys = [Line2D([], [], color="0.2", alpha=shades[x], label=f"{x:g}") for x in named]
-        axes.legend(handles=keys, title=scene.x_label, fontsize="small", title_fontsize="small", ncols=2)
+        axes.legend(handles=keys, title=scene.x_label, fontsize="small", title_fontsize="small", ncols=2, loc="best")
     for line in scene.lines:
         for x, row in zip(line.x, line.rows, strict=True):
             yield row, {**line.style, "alpha": shades[x]}

@@ -15,19 +15,20 @@ from torchrelay.experiments.results.tables import write_draws, write_means
 
 @dataclass(frozen=True)
 class Report:
-    """What to report: the draws of each curve, the panels and their look, and the format of the designs if any."""
+    """What to report: the draws of each curve, the panels and their look, the format of any designs, and the bound."""
 
     realizations: tuple[int, ...]
     plots: tuple[Plot, ...]
     look: Look
     designs: str | None
+    bound: bool
 
     def write(self, store: Store, describe: Callable[[Point], Arrays]) -> None:
         """`results.csv` comes last, so that its presence shows that the rest is there.
 
         `describe` gives what a point's network consists of besides its channels, for the exported designs.
         """
-        rows = write_draws(store, self.realizations)
+        rows = write_draws(store, self.realizations, self.bound)
         if self.designs:
             export_designs(
                 rows, map(describe, store.chunks), store.record().settings.labels, self.designs, store.folder

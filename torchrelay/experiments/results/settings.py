@@ -49,6 +49,12 @@ class CurveSettings:
         """Every pair of powers, in the order in which the folder numbers them."""
         return [Powers(source, relay) for relay in self.values[RELAY_POWER] for source in self.values[SOURCE_POWER]]
 
+    @functools.cached_property
+    def network(self) -> str:
+        """Text that is equal for curves whose true networks are equal at equal powers."""
+        own = without(self.values, *POWER_KEYS, "channels.path", "channels.error_db")
+        return json.dumps({key: x for key, x in own.items() if not key.startswith("backend.")}, sort_keys=True)
+
 
 @dataclass(frozen=True)
 class Settings:

@@ -13,11 +13,11 @@ from pathlib import Path
 from filelock import FileLock
 
 import torchrelay
-from torchrelay.experiments.results.chunks import Arrays, chunks_of
+from torchrelay.experiments.results.chunks import Arrays, Chunks, chunks_of
 from torchrelay.experiments.results.extending import extended
 from torchrelay.experiments.results.origins import Origin, spliced
 from torchrelay.experiments.results.record import Record, read_record
-from torchrelay.experiments.results.settings import Point, Settings
+from torchrelay.experiments.results.settings import Point, Powers, Settings
 
 _PACKAGES = ("torch", "numpy", "scipy", "cvxpy", "cvxpylayers", "diffcp", "scs", "hydra-core")
 
@@ -38,6 +38,7 @@ class Store:
 
     Attributes:
         chunks: The stored draws of each of the job's points. Add to them through `write`.
+        bounds: Their lower bounds, which points with the same network share. Add to them through `write_bounds`.
         places: The number that the folder has for each. It differs from the job's once rows have been added.
         lock: Held while `run.json` or the reports are written. It may be taken again by its holder.
     """
@@ -46,6 +47,12 @@ class Store:
         self.folder, self.settings = folder, settings
         self.places = self._places(self.record())
         self.chunks = {point: chunks_of(folder, place) for point, place in self.places.items()}
+        shared: dict[tuple[str, Powers], Chunks] = {}
+        self.bounds = {}
+        for point, place in sorted(self.places.items(), key=lambda item: item[1]):
+            curve = settings.curves[point.curve]
+            network = curve.network, curve.points[point.powers]
+            self.bounds[point] = shared.setdefault(network, chunks_of(folder, place, "bound"))
         self.lock = FileLock(folder / ".lock")
         self._claimed = False
 
@@ -68,6 +75,10 @@ class Store:
     def write(self, point: Point, draws: range, arrays: Arrays, origin: Origin) -> None:
         self._claim()
         self.chunks[point].write(draws, arrays, origin)
+
+    def write_bounds(self, point: Point, draws: range, arrays: Arrays) -> None:
+        self._claim()
+        self.bounds[point].write(draws, arrays, Origin())
 
     def record_origins(self, spans: Mapping[Point, range] | None = None) -> None:
         """Bring `run.json` up to date with the chunks: for the draws in `spans`, or for all."""

@@ -20,6 +20,8 @@ def per_draw(stored: Arrays) -> Arrays:
     values["iterations"] = np.where(stored["status"] == Status.INVALID_INPUT, np.nan, stored["iterations"])
     if "draw_seconds" in stored:
         values["draw_seconds"] = stored["draw_seconds"]
+    if "lower_bound" in stored:  # Over the same draws as the mean that it bounds.
+        values["lower_bound"] = np.where(np.isfinite(values["worst_nmse"]), stored["lower_bound"], np.nan).astype(float)
     if "predicted_nmse" in stored:
         values["predicted_worst_nmse"] = stored["predicted_nmse"].astype(np.float64).max(-1)
     if "bits" in stored:
@@ -89,6 +91,7 @@ class Summary:
             **self._with_interval("iterations"),
             "seconds": self._seconds,
             "draw_seconds": self._means["draw_seconds"].value,
+            **({"lower_bound": self._means["lower_bound"].value} if "lower_bound" in self._means else {}),
         }
 
     def _with_interval(self, name: str) -> dict[str, float]:

@@ -46,6 +46,7 @@ def _table(rows: Sequence[Row]) -> list[str]:
     columns += [("Ps dB", "source_power_db", "g"), ("Pr dB", "relay_power_db", "g"), ("draws", "scored", ".0f")]
     columns += [("worst NMSE", "worst_nmse", "#.4g"), ("95% from", "worst_nmse_low", "#.4g")]
     columns += [("to", "worst_nmse_high", "#.4g"), ("mean NMSE", "mean_nmse", "#.4g")]
+    columns += [("bound", "lower_bound", "#.4g")] if "lower_bound" in rows[0].columns else []
     columns += [("BER", "ber", ".2e"), ("errors", "bit_errors", ".0f")] if rows[0].has("bits") else []
     columns += [("converged", "converged", ".1%")]
     columns += [(name, name, ".0f") for name in _REMARKS if any(row.columns[name] for row in rows)]

@@ -18,6 +18,7 @@ from torchrelay.experiments.results.record import Record
 from torchrelay.experiments.results.settings import Point, first_number
 from torchrelay.experiments.results.store import Store
 from torchrelay.experiments.results.terminal import show
+from torchrelay.experiments.running.bounds import bound_missing
 from torchrelay.experiments.running.describe import describe
 from torchrelay.experiments.running.measure import measure
 from torchrelay.experiments.running.schedule import default_chunk_size, in_turn
@@ -37,6 +38,8 @@ def run(job: Job, folder: Path, device: torch.device) -> None:
         for note in (f"output_dir={folder}", *job.notes):
             say(note)
         _do_share(job, store, device)
+        if job.keys.bound:
+            bound_missing(job, store, device)
         _report_if_complete(job, store)
 
 
@@ -54,7 +57,8 @@ def _do_share(job: Job, store: Store, device: torch.device) -> None:
 def _report_if_complete(job: Job, store: Store) -> None:
     with store.lock:
         store.prepare()  # A shard with no work has not claimed the folder, and another job may have.
-        if any(chunks.missing(range(job.curves[point.curve].realizations)) for point, chunks in store.chunks.items()):
+        needed = [*store.chunks.items(), *(store.bounds.items() if job.keys.bound else ())]
+        if any(chunks.missing(range(job.curves[point.curve].realizations)) for point, chunks in needed):
             say(f"shard {job.keys.shard.index} is done; the shard that finishes last writes the results")
             return
         store.record_origins()

@@ -18,8 +18,13 @@ _SLOW_DRAWS = 8
 def default_chunk_size(curve: Curve, shard: Shard, device: torch.device) -> int:
     """It never depends on timing, so that a command always forms the same batches."""
     if isinstance(curve.backend.solver, ProjectedGradient | Naive):
-        return min(_BATCHED_DRAWS[device.type], curve.draws_at_once)
+        return batch_size(curve, device)
     return max(1, min(_SLOW_DRAWS, len(shard.share(curve.realizations)) // _SLOW_DRAWS))
+
+
+def batch_size(curve: Curve, device: torch.device) -> int:
+    """The draws in a chunk of work that is done in batches."""
+    return min(_BATCHED_DRAWS[device.type], curve.draws_at_once)
 
 
 def in_turn(gaps: Mapping[Point, list[range]], sizes: Sequence[int]) -> Iterator[tuple[Point, range]]:
