@@ -85,6 +85,7 @@ def test_extending_keeps_the_stored_draws_and_the_solvers_settings(cli):
     first = [row for row in cli.rows("out", "realizations.csv") if row["realization"] != "3"]
     assert_rows_kept(cli.rows(RELEASE / "finished", "realizations.csv"), first)
     assert_designs_are_sound(cli, 4)
+    assert cli.record("out")["settings"]["ber"]["streams"] == "solver"
     for was, now in zip(cli.config(RELEASE / "finished")["curves"], cli.config("out")["curves"], strict=True):
         assert dotted(now).items() >= dotted(was).items()
     for label, solver in SOLVERS.items():
@@ -171,5 +172,6 @@ def test_the_folder_as_config_dir_repeats_the_run(cli):
     cli.run("--config-dir old --config-name config realizations=1 scenario.source_power_db=0 output_dir=out")
     for was, now in zip(cli.config("old")["curves"], cli.config("out")["curves"], strict=True):
         assert now["backend"].items() >= was["backend"].items()
+    assert cli.config("out")["ber"]["streams"] == "solver"
     stored = cli.column("old", "worst_nmse", "realizations.csv")[12]
     assert cli.column("out", "worst_nmse")[-1] == pytest.approx(stored, rel=1e-9)

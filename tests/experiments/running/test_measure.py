@@ -1,7 +1,10 @@
 """A draw's values against a closed form and against the library called directly."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import torch
 
 import torchrelay as tr
 from tests.experiments.commands import ONE, network
@@ -32,3 +35,24 @@ def test_design_on_the_estimate_is_scored_on_the_truth_within_the_relay_limit(cl
     assert cli.column("out", "worst_nmse", "realizations.csv") == pytest.approx(expected.tolist(), rel=1e-9)
     (exported,) = (cli.folder / "out/designs").iterdir()
     np.testing.assert_allclose(np.load(exported)["F"], F, rtol=1e-9)
+
+
+@pytest.mark.parametrize("streams", ["equal", "diagonal", "solver"])
+def test_bits_are_sent_with_the_chosen_form_of_the_design_and_the_baseline_stays_as_it_is(cli, streams):
+    key = "" if streams == "equal" else f"ber.streams={streams}"
+    cli.run(f"{ONE} backend.max_iterations=3 realizations=2 ber.symbols=200 designs=npz {key}")
+    net = network(2)
+    gradient, naive = (np.load(path) for path in sorted((cli.folder / "out/designs").iterdir()))
+    np.testing.assert_allclose(naive["B"], tr.solve(net, tr.Naive()).B)
+    solution = tr.solve(net, tr.ProjectedGradient(max_iterations=3))
+    sent = replace(solution, B=torch.from_numpy(gradient["B"]), F=torch.from_numpy(gradient["F"]))
+    assert cli.column("out", "bit_errors")[0] == tr.ber(net, sent, symbols=200).errors.sum()
+    H, G, B, F, W = (gradient[name] for name in "HGBFW")
+    errors = np.eye(2) - W.conj().swapaxes(-1, -2) @ G @ F[:, None] @ H @ B
+    np.testing.assert_allclose(errors[..., 0, 0] + errors[..., 1, 1], solution.mse, rtol=1e-9)
+    found = {
+        "equal": np.allclose(errors[..., 0, 0], errors[..., 1, 1]),
+        "diagonal": np.allclose(errors[..., 0, 1], 0),
+        "solver": np.allclose(gradient["B"], solution.B),
+    }
+    assert [name for name, holds in found.items() if holds] == [streams]

@@ -5,6 +5,7 @@ from typing import Any
 
 BEFORE_THE_KEY_EXISTED: dict[str, Any] = {
     "x.key": None,
+    "ber.streams": "solver",
     "channels.pairs": None,
 }
 """For each key that a release has added, the value that gives the behaviour from before it.

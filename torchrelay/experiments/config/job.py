@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
@@ -127,5 +128,10 @@ def _stored_keys(record: Record) -> Values:
     if record.settings.values.get("designs"):
         extension = saved_value(record.folder, "designs")
         extension = extension if extension in DESIGN_FORMATS else DESIGN_FORMATS[0]
-    more = {"x.values": record.settings.x_values or None, "bound": saved_value(record.folder, "bound") is True}
+    more: dict[str, Any] = {
+        "x.values": record.settings.x_values or None,
+        "bound": saved_value(record.folder, "bound") is True,
+    }
+    if not record.settings.values.get("ber.symbols"):  # It records no way to send bits, so it has no earlier one.
+        more["ber.streams"] = schema.Ber.streams
     return as_stored({**record.settings.values, "designs": extension, **more})

@@ -23,11 +23,16 @@ _MOST_DRAWS = 10**12
 
 @dataclass(frozen=True)
 class Ber:
-    """How bit errors are counted: the keywords of `torchrelay.ber`."""
+    """How bit errors are counted: keywords of `torchrelay.ber`, and the form that a design is given first."""
 
     symbols: int
     modulation: str
     detector: str
+    streams: str
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        return {"symbols": self.symbols, "modulation": self.modulation, "detector": self.detector}
 
 
 @dataclass(frozen=True)
@@ -71,8 +76,9 @@ def read_run_keys(given: Values) -> Reading[RunKeys]:
     check_integer("realizations", keys["realizations"], 1, _MOST_DRAWS)
     check_seed(keys["seed"], 0)
     check_choice("dtype", keys["dtype"], _DTYPES)
-    ber = Ber(keys["ber.symbols"], keys["ber.modulation"], keys["ber.detector"])
+    ber = Ber(keys["ber.symbols"], keys["ber.modulation"], keys["ber.detector"], keys["ber.streams"])
     check_integer("ber.symbols", ber.symbols, 0, _MOST_DRAWS)
+    check_choice("ber.streams", ber.streams, ("equal", "diagonal", "solver"))
     with about("ber"):
         check_detection(ber.modulation, ber.detector, 1)
     if keys["chunk_size"] is not None:

@@ -68,6 +68,7 @@ class Ber:
     symbols: int = 0
     modulation: str = "qpsk"
     detector: str = "ml"
+    streams: str = "equal"
 
 
 @dataclass

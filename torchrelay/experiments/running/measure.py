@@ -2,7 +2,6 @@
 
 import time
 import warnings
-from dataclasses import asdict
 
 import torch
 
@@ -13,7 +12,9 @@ from torchrelay.experiments.results.history import thinned
 from torchrelay.experiments.results.origins import Origin
 from torchrelay.experiments.results.settings import Powers
 from torchrelay.scoring.ber import ber
+from torchrelay.scoring.canonical.canonical import canonical
 from torchrelay.scoring.mismatch import rescored
+from torchrelay.solvers.naive import Naive
 from torchrelay.solvers.solve import solve
 
 
@@ -32,9 +33,12 @@ def measure(
         solution = solve(believed, backend.solver, **backend.keywords(network))
         status = solution.status.cpu()  # Waits for a GPU.
         seconds = time.perf_counter() - start
+        # The baseline stands for a transmitter that knows nothing of the channel.
+        if bits and bits.streams != "solver" and not isinstance(backend.solver, Naive):
+            solution = canonical(believed, solution, bits.streams)
         if estimated is not None:
             solution = rescored(network, solution)
-        counts = ber(network, solution, **asdict(bits), seed=seed, first=draws.start) if bits else None
+        counts = ber(network, solution, **bits.keywords, seed=seed, first=draws.start) if bits else None
 
     values = {
         "status": status,
