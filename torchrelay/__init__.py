@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchrelay.model.saving import allow_loading as _allow_loading
+
 if TYPE_CHECKING:
     from torchrelay.channels.fading import kronecker as kronecker
     from torchrelay.channels.fading import rayleigh as rayleigh
@@ -16,7 +18,11 @@ if TYPE_CHECKING:
     from torchrelay.scoring.ber import ber as ber
     from torchrelay.scoring.bound.lower_bound import lower_bound as lower_bound
     from torchrelay.scoring.canonical.canonical import canonical as canonical
+    from torchrelay.scoring.mse import error_covariance as error_covariance
     from torchrelay.scoring.mse import mse as mse
+    from torchrelay.scoring.mse import rate as rate
+    from torchrelay.scoring.powers import power as power
+    from torchrelay.scoring.powers import project as project
     from torchrelay.solvers.base import Result as Result
     from torchrelay.solvers.base import Solver as Solver
     from torchrelay.solvers.conic.alternating import Alternating as Alternating
@@ -44,17 +50,22 @@ _HOMES = {
     "Status": "model.status",
     "ber": "scoring.ber",
     "canonical": "scoring.canonical.canonical",
+    "error_covariance": "scoring.mse",
     "from_db": "utils.decibels",
     "kronecker": "channels.fading",
     "load_channels": "files.load",
     "lower_bound": "scoring.bound.lower_bound",
     "mse": "scoring.mse",
+    "power": "scoring.powers",
+    "project": "scoring.powers",
+    "rate": "scoring.mse",
     "rayleigh": "channels.fading",
     "rician": "channels.fading",
     "solve": "solvers.solve",
     "to_db": "utils.decibels",
 }
 __all__ = list(_HOMES)
+_allow_loading()
 
 
 def __getattr__(name: str) -> Any:

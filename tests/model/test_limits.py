@@ -1,78 +1,72 @@
-"""A new power limit is one class: `Problem.feasible` keeps it, and a solver that does not list it is refused."""
+"""Limits on each antenna, judged by the covariances that the nodes send. A new kind of limit is one class."""
 
 import pytest
 import torch
 
 import torchrelay as tr
-from torchrelay.model.limits import RelayLimit, SourceLimit
+from torchrelay.model import limits
 
-
-class SourceAntennaPower(SourceLimit):
-    """No antenna uses more than 0.6 of its source's power."""
-
-    name = "source_antenna_power"
-
-    def load(self, B):
-        return B.abs().square().sum(-1, keepdim=True) / 0.6
-
-
-class RelayAntennaPower(RelayLimit):
-    """No antenna uses more than a quarter of the relay's power."""
-
-    name = "relay_antenna_power"
-
-    def load(self, H, B, F):
-        signals = (F.unsqueeze(-3) @ H @ B).abs().square().sum((-3, -1))
-        return (signals + F.abs().square().sum(-1)).amax(-1) / 0.25
+H, G = tr.rayleigh(3, pairs=2, source_antennas=2, relay_antennas=4, destination_antennas=2, dtype=torch.complex128)
+OPTIONS = {
+    "source_antenna_power": 6,
+    "relay_antenna_power": 25,
+    "direct": torch.ones(2, 2, 2, 2),
+    "h_error_variance": 0.1,
+    "g_error_variance": 0.1,
+}
 
 
 class Lopsided(tr.Solver):
     """Puts nearly all power on the first antenna of every node, as far as the limits allow."""
 
-    limits = (*tr.Solver.limits, "source_antenna_power", "relay_antenna_power")
+    honours = ("source_antenna_power", "relay_antenna_power")
 
     def design(self, problem):
         B, F = (torch.diag(problem.H.new_tensor([5, *[0.1] * (size - 1)])) for size in (2, 4))
         return tr.Result(*problem.feasible(B.expand(len(problem), 2, 2, 2), F.expand(len(problem), 4, 4)))
 
 
-def network(*limits):
-    class Limited(tr.Network):
-        @property
-        def limits(self):
-            return (*super().limits, *limits)
-
-    H, G = tr.rayleigh(3, pairs=2, source_antennas=2, relay_antennas=4, destination_antennas=2, dtype=torch.complex128)
-    return Limited(H, G, source_power=10, relay_power=100, relay_noise=2)
+def network(*names):
+    return tr.Network(H, G, source_power=10, relay_power=100, relay_noise=2, **{name: OPTIONS[name] for name in names})
 
 
-def antenna_powers(net, solution):
+def antenna_powers(solution):
     """The diagonals of the covariances that the sources and the relay send, in physical units."""
     sent = solution.B @ solution.B.mH
-    received = (net.H @ sent @ net.H.mH).sum(1) + 2 * torch.eye(4)
+    received = (H @ sent @ H.mH).sum(1) + 2 * torch.eye(4)
     return [x.diagonal(dim1=-2, dim2=-1).real for x in (sent, solution.F @ received @ solution.F.mH)]
 
 
-def test_feasible_keeps_new_limits():
-    sources, relay = antenna_powers(network(), tr.solve(network(), Lopsided()))
+def test_feasible_keeps_the_limits_of_antennas():
+    sources, relay = antenna_powers(tr.solve(network(), Lopsided()))
     assert (sources[..., 0] > 9).all() and (relay[:, 0] > 90).all()
 
-    net = network(SourceAntennaPower(), RelayAntennaPower())
-    sources, relay = antenna_powers(net, tr.solve(net, Lopsided()))
+    sources, relay = antenna_powers(tr.solve(network(*Lopsided.honours), Lopsided()))
     assert sources.amax(-1).numpy() == pytest.approx(6)
     assert relay.amax(-1).numpy() == pytest.approx(25)
 
 
-@pytest.mark.parametrize("limit", [SourceAntennaPower(), RelayAntennaPower()], ids=lambda limit: limit.name)
-@pytest.mark.parametrize("kind", [tr.ProjectedGradient, tr.Alternating, tr.Simplified, tr.Naive])
-def test_a_solver_that_does_not_list_a_limit_is_refused_by_name(kind, limit):
-    with pytest.raises(ValueError, match=f"{kind.__name__} cannot keep the network's {limit.name}"):
-        tr.solve(network(limit), kind())
+def test_feasible_and_project_keep_a_new_limit(monkeypatch):
+    class FirstRelayAntenna(limits.Limit):
+        def source_load(self, powers, extras):
+            return None
+
+        def relay_load(self, powers, extras):
+            return powers[..., :1] / 0.1
+
+    before = tr.solve(network(), Lopsided())
+    monkeypatch.setattr(limits, "LIMITS", [*limits.LIMITS, FirstRelayAntenna()])
+    after = tr.solve(network(), Lopsided())
+    assert antenna_powers(after)[1][:, 0].numpy() == pytest.approx(10)
+    torch.testing.assert_close(tr.project(network(), before.B, before.F), (after.B, after.F))
 
 
-def test_a_users_solver_lists_only_the_total_powers_unless_it_says_more():
-    class Mine(tr.Solver):
-        design = Lopsided.design
+class Mine(tr.Solver):
+    design = Lopsided.design
 
-    with pytest.raises(ValueError, match="Mine cannot keep the network's relay_antenna_power"):
-        tr.solve(network(RelayAntennaPower()), Mine())
+
+@pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.parametrize("kind", [tr.Alternating, tr.Simplified, Mine])
+def test_a_solver_refuses_by_name_what_it_does_not_honour(kind, name):
+    with pytest.raises(ValueError, match=f"{kind.__name__} cannot honour the network's {name}"):
+        tr.solve(network(name), kind())

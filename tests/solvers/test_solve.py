@@ -6,7 +6,7 @@ import torch
 
 import torchrelay as tr
 from tests.transmission import Transmission, padded
-from torchrelay.solvers import solve as solve_module
+from torchrelay.solvers import slabs
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -158,7 +158,7 @@ def test_slabs_join_into_one_solution(monkeypatch):
     H[3:6] = torch.nan
     with pytest.warns(RuntimeWarning):
         whole = tr.solve(network(H, G), tr.Naive())
-    monkeypatch.setattr(solve_module, "_slab_size", lambda network: 3)
+    monkeypatch.setattr(slabs, "_slab_size", lambda network: 3)
     with pytest.warns(RuntimeWarning, match="3 of 8 draws") as caught:
         joined = tr.solve(network(H, G), Reporting())
     assert len(caught) == 1
@@ -185,7 +185,7 @@ def test_every_status_has_its_own_message():
         ({"network": None}, TypeError, "network must be"),
         ({"solver": tr.Naive}, TypeError, "solver must be an instance"),
         ({"solver": "sdp"}, TypeError, "solver must be .* got 'sdp'"),
-        ({"objective": "mean"}, ValueError, "objective must be one of 'max', 'sum', got 'mean'"),
+        ({"objective": "mean"}, ValueError, "objective must be one of 'max', 'sum', .* or a function, got 'mean'"),
         ({"backward": "implicit"}, ValueError, "backward for KeepStart must be one of 'unroll', got 'implicit'"),
         ({"weights": [1, -1]}, ValueError, "weights must be zero or positive.*got -1"),
         ({"weights": [0, 0]}, ValueError, "weights must have a positive entry"),

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrelay.channels.sampling import Channel
+from torchrelay.utils.devices import to_double
 from torchrelay.utils.seeded import Purpose, Stream, check_seed
 from torchrelay.utils.tensors import as_tensor, complex_dtype
 
@@ -25,11 +26,10 @@ def estimate(H: Any, G: Any, *, error_db: float, seed: int, first: int = 0) -> t
     gain = 10 ** (float(level) / 20)
 
     def disturb(X: Tensor, stream: Stream) -> Tensor:
-        X, entries = X.to(complex_dtype([X])), X.shape[-2:].numel()
-        error = stream.normal(range(first, first + X.shape[:-2].numel()), entries).view(X.shape).to(X.device)
-        exact = X.to(error.dtype)
-        size = torch.linalg.vector_norm(exact, dim=(-2, -1), keepdim=True) / math.sqrt(entries)
-        return (exact + gain * size * error).to(X.dtype)
+        exact, entries = to_double(X), X.shape[-2:].numel()
+        error = stream.normal(range(first, first + X.shape[:-2].numel()), entries).view(X.shape).to(exact.device)
+        size = torch.linalg.vector_norm(exact.to(error.dtype), dim=(-2, -1), keepdim=True) / math.sqrt(entries)
+        return (exact + gain * size * error).to(complex_dtype([X])).to(X.device)
 
     def hop(name: str, value: Any, purpose: Purpose) -> Channel:
         listed = isinstance(value, list | tuple)

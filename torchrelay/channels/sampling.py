@@ -58,7 +58,7 @@ class Sampler:
                     draws = range(first, first + count)[start : start + step]
                     X = stream.normal(draws, rows * columns).numpy().reshape(-1, rows, columns)
                     X = model(X, stream, draws) * (gains[k] / math.sqrt(columns))
-                    user[start : start + step] = torch.from_numpy(X)
+                    user[start : start + step] = torch.from_numpy(X).to(dtype)
             return result
 
         H = hop(Purpose.H, [(self.relay, antennas) for antennas in self.sources], self.source_gains)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchrelay.model.network import Network
 from torchrelay.utils.batches import broadcast_batches
+from torchrelay.utils.devices import to_device
 from torchrelay.utils.tensors import as_tensor
 
 
@@ -23,10 +24,12 @@ def checked_design(network: Network, **matrices: Any) -> list[Tensor]:
     """Return the named matrices (`B`, `F`, `W`) in the network's type, with their padding cleared."""
     device, relay = network.H.device, network.H.shape[-2]
     masks = {"B": network.topology.precoder_mask(device), "W": network.topology.receiver_mask(device)}
+    if network.direct is not None:
+        masks["W"] = masks["W"].repeat(1, 2, 1)
     axes = {"B": "J, tx antennas, streams", "F": "Nr, Nr", "W": "J, rx antennas, streams"}
     design, batches = [], {"network": network.batch_shape}
     for name, value in matrices.items():
-        x = as_tensor(name, value).to(device, network.H.dtype)
+        x = to_device(as_tensor(name, value).to(network.H.dtype), device)
         shape = tuple(masks[name].shape) if name in masks else (relay, relay)
         if x.shape[-len(shape) :] != shape:
             raise ValueError(

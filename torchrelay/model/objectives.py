@@ -1,13 +1,14 @@
 """What a design is to minimize. To add an objective, write its class here and list it in `OBJECTIVES`."""
 
 from abc import ABCMeta, abstractmethod
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchrelay.model.signal import rates
 from torchrelay.model.topology import Topology
-from torchrelay.utils.checks import check_choice
 
 
 class Objective(str, metaclass=ABCMeta):
@@ -35,6 +36,25 @@ class Objective(str, metaclass=ABCMeta):
         """`(n, J)` to the objective `(n,)`."""
         return self.terms(weighted_mse, topology).amax(1)
 
+    def from_covariances(self, E: Tensor, weights: Tensor, topology: Topology) -> Tensor:
+        """The error covariances `(n, J, streams, streams)` to the terms `(n, terms)`."""
+        used = topology.precoder_mask(E.device)[:, 0]
+        return self.terms(weights * (E.diagonal(dim1=-2, dim2=-1).real * used).sum(-1), topology)
+
+    def proxy(self, weights: Tensor, topology: Topology) -> tuple["Objective", Tensor]:
+        """An objective of the MSEs alone, with its weights, whose optimum is a good start for this one."""
+        return self, weights
+
+
+class CovarianceObjective(Objective):
+    """One whose terms need more of the error covariances than their traces. It has its own `from_covariances`."""
+
+    def term_of(self, topology: Topology) -> tuple[int, ...]:
+        raise TypeError(f"the objective {self!r} is no function of the MSEs alone: use Problem.score")
+
+    def proxy(self, weights: Tensor, topology: Topology) -> tuple[Objective, Tensor]:
+        return WorstError("max"), (weights > 0) / weights.new_tensor(topology.streams)
+
 
 class WorstError(Objective):
     """`max_k w_k E_k`."""
@@ -50,12 +70,76 @@ class TotalError(Objective):
         return (0,) * topology.nodes
 
 
-OBJECTIVES: dict[str, Objective] = {str(each): each for each in (WorstError("max"), TotalError("sum"))}
+class SumRate(CovarianceObjective):
+    """`-sum_k w_k rate_k`."""
+
+    def from_covariances(self, E: Tensor, weights: Tensor, topology: Topology) -> Tensor:
+        return -(weights * rates(E)).sum(1, keepdim=True)
+
+    def proxy(self, weights: Tensor, topology: Topology) -> tuple[Objective, Tensor]:
+        return TotalError("sum"), weights
 
 
-def as_objective(name: Any) -> Objective:
-    check_choice("objective", name, OBJECTIVES)
-    return OBJECTIVES[name]
+class LeastRate(CovarianceObjective):
+    """`-min_k w_k rate_k`, over the receivers with weight."""
+
+    def from_covariances(self, E: Tensor, weights: Tensor, topology: Topology) -> Tensor:
+        terms = -weights * rates(E)
+        return terms.where(weights > 0, 2 * terms.detach().amin(1, keepdim=True))
+
+
+class OwnObjective(CovarianceObjective):
+    """A user's function of the error covariances. Solvers list it as `"function"`."""
+
+    function: Callable[[Tensor], Tensor]
+
+    def from_covariances(self, E: Tensor, weights: Tensor, topology: Topology) -> Tensor:
+        terms = self.function(E)
+        if not isinstance(terms, Tensor) or not terms.is_floating_point():
+            raise TypeError(f"objective must return a real tensor, got {getattr(terms, 'dtype', type(terms))}")
+        if terms.ndim not in (1, 2) or len(terms) != len(E) or 0 in terms.shape[1:]:
+            raise ValueError(
+                f"objective must map error covariances (n, J, streams, streams) to (n, terms), got "
+                f"{tuple(terms.shape)} from {tuple(E.shape)}"
+            )
+        if E.requires_grad and not terms.requires_grad:
+            raise ValueError("objective must be differentiable: compute it from its argument with torch")
+        return (terms if terms.ndim == 2 else terms.unsqueeze(1)).to(E.dtype.to_real())
+
+
+OBJECTIVES: dict[str, Objective] = {
+    str(each): each for each in (WorstError("max"), TotalError("sum"), SumRate("sum_rate"), LeastRate("min_rate"))
+}
+FUNCTION = "function"
+
+
+def as_objective(given: Any) -> Objective:
+    if isinstance(given, Objective):
+        return given
+    if callable(given):
+        objective = OwnObjective(FUNCTION)
+        objective.function = given
+        return objective
+    if not isinstance(given, str) or given not in OBJECTIVES:
+        raise ValueError(f"objective must be one of {', '.join(map(repr, OBJECTIVES))} or a function, got {given!r}")
+    return OBJECTIVES[given]
+
+
+class KnownObjectives(Collection[str]):
+    """For `Solver.objectives`: the names of all objectives, or only of those that are functions of the MSEs."""
+
+    def __init__(self, *, mse_only: bool) -> None:
+        self._mse_only = mse_only
+
+    def __iter__(self) -> Iterator[str]:
+        every = *OBJECTIVES.values(), OwnObjective(FUNCTION)
+        return (str(each) for each in every if not (self._mse_only and isinstance(each, CovarianceObjective)))
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def __contains__(self, name: object) -> bool:
+        return any(name == each for each in self)
 
 
 def sum_by_term(x: Tensor, term_of: tuple[int, ...]) -> Tensor:

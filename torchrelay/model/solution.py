@@ -1,17 +1,21 @@
 """What `solve` returns."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from torchrelay.model.status import Status
-from torchrelay.utils.batches import select
+from torchrelay.model.tensor_group import TensorGroup, known_to_torch
+from torchrelay.utils.batches import select, to_longest
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
-    """A design for each draw of a network, in its physical units. Indexing selects along the batch axes.
+class Solution(TensorGroup):
+    """A design for each draw of a network, in its physical units.
+
+    Indexing selects along the batch axes, and `to`, `detach` and `len` work as on a tensor.
 
     Attributes:
         B: `(..., J, tx antennas, streams)`, the precoders, zero-padded to the largest node.
@@ -25,7 +29,7 @@ class Solution:
         history: `(..., steps + 1)`, the objective at the start and after each iteration. A finished draw repeats
             its last value. It carries no gradient.
         gradient_reliable: `(...)`, false where a draw's gradient cannot be trusted; such a draw passes on none.
-            The backward pass may clear more entries.
+            It never changes. A backward pass warns of any further draws that it has to drop.
         predicted_mse: `(..., J)`, what the solver's own approximation promised, or None where it has none.
     """
 
@@ -45,7 +49,23 @@ class Solution:
     def converged(self) -> Tensor:
         return self.status == Status.CONVERGED
 
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.status.shape
+
     def __getitem__(self, index: Any) -> "Solution":
-        values = (getattr(self, field.name) for field in fields(self))
-        selected: list[Any] = [x if x is None else select(x, x.ndim - self.status.ndim, index) for x in values]
-        return Solution(*selected)
+        return self._map(lambda x: select(x, x.ndim - self.status.ndim, index))
+
+    def parts(self) -> tuple[dict[str, Tensor], tuple[Any, ...]]:
+        return {name: x for name, x in vars(self).items() if x is not None}, ()
+
+    @classmethod
+    def assembled(cls, tensors: dict[str, Tensor], sizes: tuple[Any, ...]) -> Self:
+        return cls(**tensors)
+
+    @classmethod
+    def stacked(cls, name: str, tensors: list[Tensor]) -> Tensor:
+        return torch.stack(to_longest(tensors) if name == "history" else tensors)
+
+
+known_to_torch(Solution)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrelay.model.problem import Problem
+from torchrelay.utils.devices import to_double
 from torchrelay.utils.tensors import energy, pad_to
 
 # A row of a basis with less energy stands for a dependent channel.
@@ -74,11 +75,11 @@ def _span(rows: Tensor, mask: Tensor) -> Span:
 
 def _split(rows: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """Factor at most `size` rows as `L Q` by Cholesky, which unlike QR has a finite gradient at any rank."""
-    exact = rows.to(torch.complex128, memory_format=torch.contiguous_format)
+    exact = to_double(rows).contiguous()
     gram = exact @ exact.mH
     # A shift at the level of rounding lets dependent rows through; zero rows are set aside and stay zero.
     shift = 4 * size * torch.finfo(torch.float64).eps * gram.diagonal(dim1=-2, dim2=-1).real
     L = torch.linalg.cholesky_ex(gram + torch.diag_embed(torch.where(shift > 0, shift, 1))).L
     eye = torch.eye(L.shape[-1], dtype=L.dtype, device=L.device)
     Q = torch.linalg.solve_triangular(L, eye, upper=False) @ exact
-    return (L * (shift > 0).unsqueeze(-1)).to(rows.dtype), Q.to(rows.dtype)
+    return (L * (shift > 0).unsqueeze(-1)).to(rows.dtype).to(rows.device), Q.to(rows.dtype).to(rows.device)

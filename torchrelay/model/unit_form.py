@@ -11,6 +11,7 @@ receivers, in one-way and two-way alike.
 import torch
 from torch import Tensor
 
+from torchrelay.model.extras import Extras
 from torchrelay.model.network import Network
 from torchrelay.utils.tensors import pad_to
 
@@ -25,6 +26,24 @@ def unit_channels(network: Network) -> tuple[Tensor, Tensor]:
     up = network.source_power.sqrt() / network.relay_noise.sqrt().unsqueeze(-1)
     down = network.relay_power.sqrt().unsqueeze(-1) / network.destination_noise.sqrt()
     return H * up[..., None, None], G * down[..., None, None]
+
+
+def unit_extras(network: Network) -> Extras:
+    source, relay, direct = network.source_antenna_power, network.relay_antenna_power, network.direct
+    up, down = network.h_error_variance, network.g_error_variance
+    if network.two_way and (up is not None or down is not None):
+        zero = torch.zeros_like(network.source_power[..., : len(network.streams)])
+        up = down = torch.cat([zero if x is None else x for x in (up, down)], -1)
+    if direct is not None:
+        gains = network.source_power.sqrt().unsqueeze(-2) / network.destination_noise.sqrt().unsqueeze(-1)
+        direct = direct * gains[..., None, None]
+    return Extras(
+        source if source is None else source / network.source_power.unsqueeze(-1),
+        relay if relay is None else relay / network.relay_power.unsqueeze(-1),
+        direct,
+        up if up is None else up / network.relay_noise.unsqueeze(-1) * network.source_power,
+        down if down is None else down / network.destination_noise * network.relay_power.unsqueeze(-1),
+    )
 
 
 def design_scales(network: Network) -> tuple[Tensor, Tensor, Tensor]:

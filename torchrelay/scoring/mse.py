@@ -1,4 +1,4 @@
-"""The mean squared error (MSE) of any design on a network."""
+"""The errors of any design on a network: mean squared error (MSE), error covariance and rate."""
 
 from typing import Any
 
@@ -6,8 +6,9 @@ from torch import Tensor
 
 from torchrelay.model.design import checked_design
 from torchrelay.model.network import Network, check_network
-from torchrelay.model.signal import receive
-from torchrelay.model.unit_form import design_scales, unit_channels
+from torchrelay.model.signal import exact_reception, rates, receive
+from torchrelay.model.unit_form import design_scales, unit_channels, unit_extras
+from torchrelay.utils.devices import to_device
 
 
 def mse(network: Network, B: Any, F: Any, W: Any = None) -> Tensor:
@@ -34,5 +35,42 @@ def mse(network: Network, B: Any, F: Any, W: Any = None) -> Tensor:
     B, F, *receivers = checked_design(network, B=B, F=F, **({} if W is None else {"W": W}))
     B_scale, F_scale, W_scale = design_scales(network)
     H, G = unit_channels(network)
-    _, errors = receive(H, G, B / B_scale, F / F_scale, network.topology, *(W / W_scale for W in receivers))
+    W = receivers[0] / W_scale if receivers else None
+    _, errors = receive(H, G, B / B_scale, F / F_scale, network.topology, W, unit_extras(network))
     return errors.to(H.dtype.to_real())
+
+
+def error_covariance(network: Network, B: Any, F: Any) -> Tensor:
+    """Return `(..., J, streams, streams)`, the covariance of `W_k^H y_k - s` at each MMSE receiver.
+
+    A stream that is only padding has 1 on the diagonal and 0 off it. The arguments are those of `mse`, and the result
+    is differentiable in all of them.
+
+    >>> import torch
+    >>> one = torch.ones(1, 1, 1)
+    >>> error_covariance(Network(one, one, source_power=1, relay_power=2), one, one[0]).real
+    tensor([[[0.6667]]])
+    """
+    return to_device(_exact_covariance(network, B, F).to(network.H.dtype), network.H.device)
+
+
+def rate(network: Network, B: Any, F: Any) -> Tensor:
+    """Return `(..., J)`: `-log2(det(error_covariance)) / 2`, in bits for each channel use.
+
+    The half is for the two slots. Where the channels are estimates, it is a lower bound on the mean rate. The
+    arguments are those of `mse`, and the result is differentiable in all of them.
+
+    >>> import torch
+    >>> one = torch.ones(1, 1, 1)
+    >>> rate(Network(one, one, source_power=1, relay_power=2), one, one[0])
+    tensor([0.2925])
+    """
+    return to_device(rates(_exact_covariance(network, B, F)).to(network.H.dtype.to_real()), network.H.device)
+
+
+def _exact_covariance(network: Network, B: Any, F: Any) -> Tensor:
+    check_network(network)
+    B, F = checked_design(network, B=B, F=F)
+    B_scale, F_scale, _ = design_scales(network)
+    heard = exact_reception(*unit_channels(network), B / B_scale, F / F_scale, network.topology, unit_extras(network))
+    return heard.error_covariance(heard.mmse_receivers())

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchrelay.model.problem import Problem
+from torchrelay.utils.batches import to_longest
+from torchrelay.utils.devices import to_device
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,9 @@ class Result:
     def take(self, draws: Tensor) -> "Result":
         return Result(**{name: x[draws] for name, x in self.fields().items()})
 
+    def on(self, device: torch.device) -> "Result":
+        return Result(**{name: to_device(x, device) for name, x in self.fields().items()})
+
 
 def joined(results: Sequence[Result]) -> Result:
     """Join the results of several groups of draws.
@@ -45,11 +50,9 @@ def joined(results: Sequence[Result]) -> Result:
     if len(results) == 1:
         return results[0]
     groups = [result.fields() for result in results]
-    steps = max(group["history"].shape[1] for group in groups)
     predicts = any("predicted_mse" in group for group in groups)
-    for group in groups:
-        history = group["history"]
-        group["history"] = torch.cat([history, history[:, -1:].expand(-1, steps - history.shape[1])], 1)
+    for group, history in zip(groups, to_longest([group["history"] for group in groups]), strict=True):
+        group["history"] = history
         if predicts and "predicted_mse" not in group:
             group["predicted_mse"] = torch.full_like(group["mse"], torch.nan)
     return Result(**{name: torch.cat([group[name] for group in groups]) for name in groups[0]})
@@ -57,10 +60,11 @@ def joined(results: Sequence[Result]) -> Result:
 
 def in_groups(problem: Problem, kinds: Tensor, design: Callable[[Problem, int], Result]) -> Result:
     """Call `design(group, kind)` for the draws of each kind `(n,)`, and return the results in the draws' order."""
-    present = kinds.unique().tolist()
+    on_host = kinds.cpu()
+    present = on_host.unique().tolist()
     if len(present) == 1:
         return design(problem, present[0])
-    groups = [(kinds == kind).nonzero()[:, 0] for kind in present]
+    groups = [(on_host == kind).nonzero()[:, 0].to(kinds.device) for kind in present]
     results = [design(problem[draws], kind) for draws, kind in zip(groups, present, strict=True)]
     return joined(results).take(torch.cat(groups).argsort())
 
@@ -72,8 +76,8 @@ class Solver(ABC):
     """The values of `backward` that the solver supports, its default first."""
     objectives: ClassVar[Collection[str]] = ("max", "sum")
     """The objectives that the solver minimizes. `solve` refuses any other."""
-    limits: ClassVar[Collection[str]] = ("source_power", "relay_power")
-    """The power limits that its designs keep, by their keywords in `Network`. `solve` refuses any other."""
+    honours: ClassVar[Collection[str]] = ()
+    """The keywords of `Network` beyond the paper's model that it takes into account. `solve` refuses any other."""
     revision: ClassVar[int] = 1
     """Raise it when a change alters the solver's designs: a resumed run then says that it mixes revisions."""
 

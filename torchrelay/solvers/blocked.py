@@ -10,8 +10,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchrelay.model.design import ScoredDesign
+from torchrelay.model.objectives import FUNCTION
 from torchrelay.model.problem import Problem
 from torchrelay.solvers.base import Result
+from torchrelay.utils.tensors import energy
 
 LEAST_REACH = 1e-3
 _MOST_LAG = 10**-7.5
@@ -23,9 +26,12 @@ def blocked_receivers(problem: Problem) -> Tensor:
 
     With the gains `a` and `b` of its two hops, a receiver's MSE cannot fall by more than `min(a, b, a b)`.
     """
-    wanted = problem.weights > 0
+    # A user's own objective has no weights by which to leave a receiver out.
+    wanted = (problem.weights > 0) & (problem.objective != FUNCTION)
     both = problem.gains.prod(1) * wanted
     reach = problem.gains.amin(1).minimum(both) / both.new_tensor(problem.topology.streams)
+    if problem.extras.direct is not None:
+        reach = reach + energy(problem.extras.direct.detach().diagonal(dim1=1, dim2=2).movedim(-1, 1))
     return wanted & (reach < LEAST_REACH) & (both < _MOST_LAG * both.amax(1, keepdim=True))
 
 
@@ -36,7 +42,9 @@ def serving_the_rest(problem: Problem, design: Callable[[Problem], Result]) -> R
         return design(problem)
     rest = replace(problem, weights=problem.weights.masked_fill(blocked, 0))
     result = design(rest)
-    assert result.history is not None and result.mse is not None
-    whole, part = (each.value(result.mse).detach().unsqueeze(1).to(result.history) for each in (problem, rest))
-    history = result.history + (whole - part) if problem.term_count == 1 else result.history.maximum(whole)
+    assert result.history is not None and result.W is not None and result.mse is not None
+    found = ScoredDesign(result.B, result.F, result.W, result.mse)
+    whole, part = (each.score(found).unsqueeze(1).to(result.history) for each in (problem, rest))
+    one_term = problem.objective.proxy(problem.weights, problem.topology)[0].term_count(problem.topology) == 1
+    history = result.history + (whole - part) if one_term else result.history.maximum(whole)
     return replace(result, history=torch.where(blocked.any(1, keepdim=True), history, result.history))

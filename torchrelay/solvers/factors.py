@@ -19,6 +19,8 @@ from torch import Tensor
 
 from torchrelay.model.problem import Problem
 from torchrelay.model.signal import receive, side_by_side
+from torchrelay.utils.devices import to_double
+from torchrelay.utils.linalg import identity, inverse, solution
 from torchrelay.utils.tensors import energy, normalized
 
 
@@ -44,7 +46,7 @@ def to_design(problem: Problem, factors: Factors) -> tuple[Tensor, Tensor]:
     """Return `(B, F)`, with `F` at full power."""
     H, G, (B, U, M, C) = problem.H, by_sender(problem.G, problem), factors
     S = side_by_side(H @ B)
-    D, T = _filters(S), _filters((U.mH @ G).flatten(1, 2).mH)
+    D, T = mmse_filters(S), mmse_filters((U.mH @ G).flatten(1, 2).mH)
     mix = _block_diagonal(M)
     if problem.topology.two_way:
         mix = mix + by_sender(_block_diagonal(C), problem)
@@ -66,7 +68,7 @@ def from_design(problem: Problem, B: Tensor, F: Tensor) -> tuple[Factors, Tensor
     Q, FS = problem.G.mH @ W, (F @ S).unsqueeze(1)
     gains = Q.mH @ FS
     cancelled = gains * ~topology.heard(B.device)
-    goal = (cancelled + topology.target(B.device)) @ (_filters(S).mH @ S).unsqueeze(1)
+    goal = (cancelled + topology.target(B.device)) @ (mmse_filters(S).mH @ S).unsqueeze(1)
     slopes = Q @ (gains - goal) + energy(W)[..., None, None] * FS
     # Within a term, the receivers count by their weights.
     within = problem.weights + 1e-6 * problem.weights.amax(-1, keepdim=True)
@@ -89,22 +91,20 @@ def stream_identity(problem: Problem) -> Tensor:
 
 def _balance(slopes: Tensor, scale: Tensor) -> Tensor:
     """The positive weights `(n, terms)` under which the terms' `slopes` come nearest to cancelling."""
-    slopes = slopes.flatten(2).to(torch.complex128)
+    slopes = to_double(slopes.flatten(2))
     sizes = energy(slopes.unsqueeze(-1))
-    sizes = (sizes + 1e-12 * sizes.amax(-1, keepdim=True) + 1e-24 * scale + 1e-60).sqrt()
+    sizes = (sizes + 1e-12 * sizes.amax(-1, keepdim=True) + 1e-24 * to_double(scale) + 1e-60).sqrt()
     slopes = slopes / sizes.unsqueeze(-1)
-    gram = (slopes @ slopes.mH).real + 1e-9 * torch.eye(sizes.shape[-1], dtype=sizes.dtype, device=sizes.device)
-    pull = torch.linalg.solve_ex(gram, 1 / sizes).result
+    gram = (slopes @ slopes.mH).real + 1e-9 * identity(sizes.shape[-1], sizes)
+    pull = solution(gram, 1 / sizes.unsqueeze(-1)).squeeze(-1)
     weights = torch.maximum(pull, 0.02 * pull.amax(-1, keepdim=True)) / sizes
-    return (weights / weights.amax(-1, keepdim=True)).to(scale.dtype)
+    return (weights / weights.amax(-1, keepdim=True)).to(scale.dtype).to(scale.device)
 
 
-def _filters(S: Tensor) -> Tensor:
+def mmse_filters(S: Tensor) -> Tensor:
     """`(S S^H + I)^-1 S`, through the smaller of the two Gram matrices, which is the better conditioned."""
-    eye = torch.eye(min(S.shape[-2:]), dtype=S.dtype, device=S.device)
-    if S.shape[-2] > S.shape[-1]:
-        return S @ torch.linalg.inv_ex(S.mH @ S + eye).inverse
-    return torch.linalg.inv_ex(S @ S.mH + eye).inverse @ S
+    eye = identity(min(S.shape[-2:]), S)
+    return S @ inverse(S.mH @ S + eye) if S.shape[-2] > S.shape[-1] else inverse(S @ S.mH + eye) @ S
 
 
 def _block_diagonal(blocks: Tensor) -> Tensor:

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import torch
 
-from torchrelay.model.objectives import OBJECTIVES
+from torchrelay.model.network import OPTIONAL
+from torchrelay.model.objectives import KnownObjectives
 from torchrelay.model.problem import Problem
 from torchrelay.solvers.base import Result, Solver
+from torchrelay.utils.linalg import identity
 from torchrelay.utils.tensors import energy
 
 
@@ -15,16 +17,15 @@ class Naive(Solver):
     """The paper's NAF baseline: `B_j = sqrt(Ps / streams) I` and `F = sqrt(Pr / tr(Psi)) I`.
 
     With fewer streams than antennas, a source uses its first antennas. The objective, the weights and `init` do not
-    change the design.
+    change the design. A source antenna past its own limit is turned down, and the relay meets its tightest limit.
     """
 
-    objectives = OBJECTIVES
+    objectives = KnownObjectives(mse_only=False)
+    honours = tuple(OPTIONAL)
 
     def design(self, problem: Problem) -> Result:
         draws, _, relay, _ = problem.H.shape
         mask = problem.topology.precoder_mask(problem.H.device)
         B = mask * torch.eye(*mask.shape[-2:], dtype=problem.H.dtype, device=mask.device)
-        B = B / energy(B).sqrt()[..., None, None]
-        gain = (energy(problem.H @ B).sum(-1) + relay).rsqrt()
-        F = gain[:, None, None] * torch.eye(relay, dtype=B.dtype, device=B.device)
-        return Result(B.repeat(draws, 1, 1, 1), F)
+        B = (B / energy(B).sqrt()[..., None, None]).expand(draws, -1, -1, -1)
+        return Result(*problem.feasible(B, identity(relay, B).expand(draws, -1, -1)))

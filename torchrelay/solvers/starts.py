@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchrelay.model.problem import Problem
 from torchrelay.solvers.factors import Factors, by_sender, stream_identity, to_design
+from torchrelay.utils.linalg import identity, inverse
 from torchrelay.utils.tensors import energy, normalized
 
 _SWEEPS = 4
@@ -59,7 +60,7 @@ def shared_directions(problem: Problem) -> Directions:
     """
     (H, reach), pairs = _levelled(problem), problem.topology.nodes // 2
     mask = problem.topology.precoder_mask(H.device)[:pairs, :1].expand(-1, H.shape[-2], -1)
-    shared = _leading(_inverse(reach[:, :pairs] + reach[:, pairs:]), mask)
+    shared = _leading(inverse(reach[:, :pairs] + reach[:, pairs:]), mask)
     B = H.mH @ (reach @ shared.repeat(1, 2, 1, 1))
     return Directions(B, B.conj(), True)
 
@@ -107,7 +108,7 @@ def _levelled(problem: Problem) -> tuple[Tensor, Tensor]:
     """The uplinks, all as weak as the weakest, and for each `(H H^H + I)^-1`: the cost of reaching a direction."""
     H = problem.H
     H = H * _caps(energy(H), by_sender(problem.weights, problem) > 0, 1).sqrt()[..., None, None]
-    return H, _inverse(H @ H.mH + _eye(H.shape[-2], H))
+    return H, inverse(H @ H.mH + identity(H.shape[-2], H))
 
 
 def dominant_directions(A: Tensor, mask: Tensor) -> Tensor:
@@ -119,10 +120,10 @@ def _leading(gram: Tensor, mask: Tensor) -> Tensor:
     """Orthogonal iteration. It stands in for `eigh`, whose gradient is NaN at repeated eigenvalues."""
     size = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None]
     gram = gram / torch.where(size > 0, size, 1)
-    gram = gram @ gram + 1e-2 * _eye(gram.shape[-1], gram) / gram.shape[-1] ** 2
+    gram = gram @ gram + 1e-2 * identity(gram.shape[-1], gram) / gram.shape[-1] ** 2
     index = torch.arange(mask.shape[-2], device=gram.device)
     angles = (index[:, None] + 1) * (index[: mask.shape[-1]] + 0.5).to(gram.dtype) * 2.4
-    Q = (torch.exp(1j * angles) + 2 * _eye(mask.shape[-2], gram)[:, : mask.shape[-1]]) * mask
+    Q = (torch.exp(1j * angles) + 2 * identity(mask.shape[-2], gram)[:, : mask.shape[-1]]) * mask
     for _ in range(_SWEEPS):
         Q = _orthonormal(gram @ Q)
     return Q
@@ -136,11 +137,3 @@ def _orthonormal(A: Tensor) -> Tensor:
         columns.append(rest[0] * torch.where(size > 0, size, 1).rsqrt())
         rest = rest[1:] - columns[-1] * (columns[-1].conj() * rest[1:]).sum(1, keepdim=True)
     return torch.stack(columns).permute(2, 1, 0).reshape(A.shape).contiguous()
-
-
-def _inverse(A: Tensor) -> Tensor:
-    return torch.linalg.inv_ex(A).inverse
-
-
-def _eye(size: int, like: Tensor) -> Tensor:
-    return torch.eye(size, dtype=like.dtype, device=like.device)

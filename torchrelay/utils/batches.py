@@ -38,3 +38,9 @@ def finite_draws(*tensors: Tensor) -> Tensor:
 def for_draws(flags: Tensor, like: Tensor) -> Tensor:
     """Give `(n,)` the axes to broadcast against `like`, `(n, ...)`."""
     return flags.view(-1, *[1] * (like.ndim - 1))
+
+
+def to_longest(histories: Sequence[Tensor]) -> list[Tensor]:
+    """Repeat the last column of each until all have as many as the longest."""
+    steps = max(x.shape[-1] for x in histories)
+    return [torch.cat([x, x[..., -1:].expand(*x.shape[:-1], steps - x.shape[-1])], -1) for x in histories]

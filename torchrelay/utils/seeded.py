@@ -16,9 +16,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrelay.utils.checks import check_integer
+from torchrelay.utils.philox import philox_words, top_bits
 
 _WORDS_PER_COUNTER = 4
 _PHASE_BITS = 24
+_HOST = torch.device("cpu")
 
 
 class Purpose(IntEnum):
@@ -31,6 +33,8 @@ class Purpose(IntEnum):
     SYMBOLS = 6
     RELAY_NOISE = 7
     DESTINATION_NOISE = 8
+    FIRST_SLOT_NOISE = 16
+    UPLINK_ERROR = 17
 
 
 def check_seed(seed: Any, first: Any) -> None:
@@ -40,7 +44,7 @@ def check_seed(seed: Any, first: Any) -> None:
 
 @dataclass(frozen=True)
 class Stream:
-    """Samples for a range of draws, `(draws, count)`, on the CPU. Streams that differ in any field are independent.
+    """Samples for a range of draws, `(draws, count)`. Streams that differ in any field but `device` are independent.
 
     `part` numbers the pieces of a draw that is too long to hold at once.
     """
@@ -49,21 +53,25 @@ class Stream:
     purpose: Purpose
     user: int = 0
     part: int = 0
+    device: torch.device = _HOST
 
-    def words(self, draws: range, count: int) -> NDArray[np.uint64]:
+    def words(self, draws: range, count: int) -> Tensor:
+        """Random bits, 64 in each int64."""
         stride = -(-count // _WORDS_PER_COUNTER)
         key = int(self.seed) | int(self.purpose) << 64 | self.user << 96
-        generator = np.random.Philox(key=key, counter=draws.start * stride | self.part << 128)
-        return generator.random_raw((len(draws), stride * _WORDS_PER_COUNTER))[:, :count]
+        counter, shape = draws.start * stride | self.part << 128, (len(draws), stride * _WORDS_PER_COUNTER)
+        if self.device.type != "cpu":
+            return philox_words(key, counter, len(draws) * stride, self.device).view(shape)[:, :count]
+        return torch.from_numpy(np.random.Philox(key=key, counter=counter).random_raw(shape).view(np.int64))[:, :count]
 
     def uniform(self, draws: range, count: int) -> NDArray[np.float64]:
         """Uniform on [0, 1)."""
-        return (self.words(draws, count) >> 11) * 2.0**-53
+        return top_bits(self.words(draws, count), 53).numpy() * 2.0**-53
 
     def normal(self, draws: range, count: int) -> Tensor:
         """Circular complex Gaussian of variance 1, in complex128, by Box-Muller from one word each."""
         words = self.words(draws, count)
-        high, low = (torch.from_numpy(x.view(np.int64)).double() for x in (words >> _PHASE_BITS, words & 0xFFFFFF))
+        high, low = top_bits(words, 64 - _PHASE_BITS).double(), (words & (2**_PHASE_BITS - 1)).double()
         radius = high.add_(0.5).mul_(2.0 ** (_PHASE_BITS - 64)).log_().neg_().sqrt_()
         phase = low.mul_(math.tau / 2**_PHASE_BITS)
         return torch.complex(phase.cos().mul_(radius), phase.sin_().mul_(radius))

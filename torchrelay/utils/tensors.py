@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrelay.utils.transforms import check_values
+
 
 def as_tensor(name: str, value: Any) -> Tensor:
     """Return a tensor as it is, and anything else as a CPU tensor in its own precision."""
@@ -41,14 +43,19 @@ def as_real(name: str, value: Any, like: Tensor, *, zero_allowed: bool = False) 
     given = as_tensor(name, value)
     if given.is_complex() or given.dtype == torch.bool:
         raise TypeError(f"{name} must be real, got {given.dtype}")
-    real = given.to(like.device, like.dtype.to_real())
-    bad = ~(real.isfinite() & (real >= 0 if zero_allowed else real > 0))
-    if bad.any():
-        raise ValueError(
-            f"{name} must be {'zero or ' if zero_allowed else ''}positive and finite in {real.dtype} "
-            f"(linear units, not dB), got {given[bad.to(given.device)][0].item()}"
-        )
-    return real
+    dtype = like.dtype.to_real()
+
+    def check(values: Tensor) -> None:
+        real = values.to(dtype)
+        bad = ~(real.isfinite() & (real >= 0 if zero_allowed else real > 0))
+        if bad.any():
+            raise ValueError(
+                f"{name} must be {'zero or ' if zero_allowed else ''}positive and finite in {dtype} "
+                f"(linear units, not dB), got {values[bad][0].item()}"
+            )
+
+    check_values(check, given)
+    return given.to(dtype).to(like.device)
 
 
 def complex_dtype(tensors: Sequence[Tensor]) -> torch.dtype:

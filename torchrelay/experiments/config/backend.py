@@ -13,8 +13,7 @@ from torchrelay.experiments.config.resuming import Reading
 from torchrelay.experiments.config.targets import import_target, plain
 from torchrelay.experiments.results.settings import Values
 from torchrelay.model.network import Network
-from torchrelay.model.problem import Problem
-from torchrelay.model.unit_form import unit_channels
+from torchrelay.model.problem import Problem, unit_problem
 from torchrelay.solvers.base import Solver
 from torchrelay.solvers.gradient.solver import ProjectedGradient
 from torchrelay.solvers.solve import checked_method
@@ -52,7 +51,7 @@ class Backend:
         """A problem of the kind that `solve` gives the solver, to ask it about. Every weight is 1."""
         _, objective, backward = checked_method(self.solver, self.objective, None)
         weights = torch.ones_like(network.source_power)
-        return Problem(*unit_channels(network), weights, network.topology, objective, None, backward, network.limits)
+        return unit_problem(network, weights, objective, backward)
 
 
 def backend_keys(keys: Values) -> list[str]:

@@ -7,7 +7,10 @@ from enum import Enum
 from numbers import Real
 from typing import Any
 
-from torchrelay.model.objectives import OBJECTIVES
+import torch
+from torch import Tensor
+
+from torchrelay.model.objectives import KnownObjectives
 from torchrelay.model.problem import Problem
 from torchrelay.model.spans import downlink_span, uplink_span
 from torchrelay.solvers.base import Result, Solver, joined
@@ -30,7 +33,7 @@ class ConicSolver(Solver):
     solver_args: Mapping[str, Any] | None = field(default=None, hash=False)
     threads: int = 1
 
-    objectives = OBJECTIVES
+    objectives = KnownObjectives(mse_only=True)
     revision = 2
 
     def __post_init__(self) -> None:
@@ -51,7 +54,9 @@ class ConicSolver(Solver):
         object.__setattr__(self, "solver_args", dict(given) or None)
 
     def design(self, problem: Problem) -> Result:
-        return serving_the_rest(problem.in_double(), self._in_groups)
+        # The convex steps are solved on the host, so all between them stays there too.
+        with torch.device("cpu"):
+            return serving_the_rest(problem.map_tensors(Tensor.cpu).in_double(), self._in_groups).on(problem.H.device)
 
     def _in_groups(self, problem: Problem) -> Result:
         size = max(1, _GROUP_SIZE // self.checked_size(problem))

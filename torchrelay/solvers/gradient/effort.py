@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrelay.model.objectives import CovarianceObjective
 from torchrelay.model.problem import Problem
 
 
@@ -17,8 +18,21 @@ class Effort(NamedTuple):
 # For similar users with room at the relay, for those that differ a little or are crowded, for users far apart,
 # and for those of them among whom a design may give up whole users in many ways.
 EFFORTS = Effort(1, 1), Effort(3, 1), Effort(10, 2), Effort(32, 3)
+# The least for a problem beyond the paper's. A rate has an optimum for each choice of streams to give up.
+_GENERAL, _RATES = Effort(4, 1), Effort(16, 2)
 _UNEVEN_GAINS = 4.0, 10.0
 _UNEVEN_DEMANDS = 1.2, 1.9
+
+
+class Efforts(NamedTuple):
+    """For a problem beyond the paper's, and for the proxy that gives it its first start."""
+
+    own: Effort
+    proxy: Effort
+
+
+def general_efforts(problem: Problem, proxy: Effort) -> Efforts:
+    return Efforts(max(proxy, _RATES if isinstance(problem.objective, CovarianceObjective) else _GENERAL), proxy)
 
 
 def effort_levels(problem: Problem) -> Tensor:

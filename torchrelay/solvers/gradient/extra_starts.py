@@ -24,7 +24,9 @@ def extra_starts(problem: Problem, count: int, seed: int) -> Starts:
     generator = torch.Generator().manual_seed(seed)
     shape = topology.nodes, max(topology.tx_antennas) + max(topology.rx_antennas), max(topology.streams), 2
     samples = [(_normal(generator, *shape), _normal(generator, shape[0]), _normal(generator, 2)) for _ in range(count)]
-    entries, favours, leads = (torch.stack(group).to(like) for group in zip(*samples, strict=True))
+    entries, favours, leads = (
+        torch.stack(group).to(like.dtype).to(like.device) for group in zip(*samples, strict=True)
+    )
     # With both hops counting alike, two-way partners would tie, and rounding would order them.
     up, down = problem.gains.log().unbind(1)
     rank = (2 * up + down).argsort(dim=-1, stable=True).argsort(dim=-1)

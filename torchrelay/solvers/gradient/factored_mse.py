@@ -22,6 +22,7 @@ from torchrelay.model.objectives import spread_terms, sum_by_term
 from torchrelay.model.problem import Problem
 from torchrelay.solvers.factors import by_sender
 from torchrelay.solvers.gradient.packing import factor_shape
+from torchrelay.utils.linalg import identity, inverse
 from torchrelay.utils.tensors import pad_to
 
 Gradient = Callable[[Tensor], Tensor]
@@ -43,35 +44,30 @@ def constants_of(problem: Problem) -> tuple[Constants, Tensor]:
     return Constants(Hh, G, by_sender(problem.weights, problem) / ceiling.unsqueeze(-1)), ceiling
 
 
-def sender_terms(problem: Problem) -> tuple[int, ...]:
-    """For each sender, the term of the objective that its receiver's error adds to."""
-    term_of = problem.objective.term_of(problem.topology)
-    return tuple(term_of[k] for k in problem.topology.wanted)
-
-
 class FactoredMse:
     """The objective for problems of one size. Matrices are either stacked, `(n, J * rows, ...)`, or in blocks,
     `(n * J, rows, ...)`."""
 
     def __init__(self, problem: Problem) -> None:
         topology, like = problem.topology, problem.H
-        self.two_way, self.term_of, self.shape = topology.two_way, sender_terms(problem), factor_shape(problem)
+        self.two_way, self.term_of, self.shape = (
+            topology.two_way,
+            problem.objective.term_of(topology),
+            factor_shape(problem),
+        )
         self.J, self.streams = topology.nodes, max(topology.streams)
 
-        def eye(size: int) -> Tensor:
-            return torch.eye(size, dtype=like.dtype, device=like.device)
-
-        self.eye_streams, self.eye_relay = eye(self.J * self.streams), eye(like.shape[-2])
-        self.eye_receiver = eye(problem.G.shape[-2])
+        self.eye_streams, self.eye_relay = identity(self.J * self.streams, like), identity(like.shape[-2], like)
+        self.eye_receiver = identity(problem.G.shape[-2], like)
         self.used = topology.precoder_mask(like.device)[:, 0].to(problem.weights.dtype)
         self.target = self.eye_streams * self.used.flatten()
-        self.own = eye(self.J).roll(self.J // 2, 1)[:, None, :, None]
+        self.own = identity(self.J, like).roll(self.J // 2, 1)[:, None, :, None]
 
     def terms(self, constants: Constants, x: Tensor) -> tuple[Tensor, Gradient]:
         """Return the terms `(n, terms)` of the objective, and the map from their weights to the gradient."""
         mse, gradient = self.mse(constants, x)
-        terms = sum_by_term(constants.weights * mse, self.term_of)
-        return terms, lambda shares: gradient(spread_terms(shares, self.term_of) * constants.weights)
+        terms = sum_by_term(self._swapped(constants.weights * mse), self.term_of)
+        return terms, lambda shares: gradient(self._swapped(spread_terms(shares, self.term_of)) * constants.weights)
 
     def mse(self, constants: Constants, x: Tensor) -> tuple[Tensor, Gradient]:
         """Return the MSE `(n, J)` at `x`, and the map from weights `c` to the gradient of `sum_j c_j mse_j`."""
@@ -94,7 +90,7 @@ class FactoredMse:
         if self.two_way:
             own = self._diagonal(YR.roll(s * self.J // 2, 2))
             covariance = covariance.baddbmm(own, own.mH, alpha=-1)
-        Wh = self._diagonal(YR).mH.bmm(_inverse(covariance))
+        Wh = self._diagonal(YR).mH.bmm(inverse(covariance))
 
         P = stacked(Wh.bmm(Y))
         if self.two_way:
@@ -133,9 +129,9 @@ class FactoredMse:
     def _hop(self, Sh: Tensor) -> tuple[Tensor, Tensor]:
         """Return `D^H` and `E` for the signals `S`, inverting the smaller Gram matrix."""
         if Sh.shape[1] <= Sh.shape[2]:
-            E = _inverse(self.eye_streams.baddbmm(Sh, Sh.mH))
+            E = inverse(self.eye_streams.baddbmm(Sh, Sh.mH))
             return E.bmm(Sh), E
-        Dh = Sh.bmm(_inverse(self.eye_relay.baddbmm(Sh.mH, Sh)))
+        Dh = Sh.bmm(inverse(self.eye_relay.baddbmm(Sh.mH, Sh)))
         return Dh, self.eye_streams.baddbmm(Dh, Sh.mH, alpha=-1)
 
     def _stacked(self, blocks: Tensor) -> Tensor:
@@ -144,8 +140,12 @@ class FactoredMse:
     def _blocks(self, stacked: Tensor) -> Tensor:
         return stacked.reshape(-1, stacked.shape[1] // self.J, stacked.shape[2])
 
+    def _swapped(self, x: Tensor) -> Tensor:
+        """`(n, J, ...)` from the order of the senders to that of their receivers, or back."""
+        return x.roll(self.J // 2, 1) if self.two_way else x
+
     def _partners(self, blocks: Tensor) -> Tensor:
-        return blocks.unflatten(0, (-1, self.J)).roll(self.J // 2, 1).flatten(0, 1)
+        return self._swapped(blocks.unflatten(0, (-1, self.J))).flatten(0, 1)
 
     def _diagonal(self, rows: Tensor) -> Tensor:
         """From block row j take block j."""
@@ -155,13 +155,9 @@ class FactoredMse:
 
 def _inner(a: Tensor, b: Tensor) -> Tensor:
     """`Re tr(a^H b)` for each matrix."""
-    return (torch.view_as_real(a) * torch.view_as_real(b)).flatten(1).sum(1)
+    row, column = (torch.view_as_real(x).flatten(1) for x in (a, b))
+    return row.unsqueeze(1).bmm(column.unsqueeze(2)).flatten()
 
 
 def _scaled(matrices: Tensor, factors: Tensor) -> Tensor:
     return torch.view_as_complex(torch.view_as_real(matrices) * factors.reshape(-1, 1, 1, 1))
-
-
-def _inverse(A: Tensor) -> Tensor:
-    # The transpose of LAPACK's column-major result is contiguous.
-    return torch.linalg.inv_ex(A.mT).inverse.mT

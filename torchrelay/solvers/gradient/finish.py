@@ -21,19 +21,19 @@ def finished(
     converged: Tensor,
     reliable: Tensor,
     *,
-    keep_stationary: bool,
+    keep_stationary: bool = False,
 ) -> Result:
     """The result of a search that ended on `design`.
 
     A draw falls back on `init` where that is better. Where the search broke down, the naive design stands in.
     With `keep_stationary`, a reliable draw keeps its design: it alone has the implicit gradient.
     """
-    history, value = outcome.history, problem.value(design.mse.detach())
+    history, value = outcome.history, problem.score(design)
     # A search that has lost its precision shows it by disagreeing with the exact model; NaN does so too.
-    failed = ~((outcome.value - value).abs() <= _MOST_DISAGREEMENT * value) | outcome.residual.isnan()
+    failed = ~((outcome.value - value).abs() <= _MOST_DISAGREEMENT * value.abs()) | outcome.residual.isnan()
     if problem.init is not None or failed.any():
         fallback = problem.scored(*(problem.init or _naive(problem)))
-        first = problem.value(fallback.mse.detach())
+        first = problem.score(fallback)
         replaced = failed & ~(value < first)
         if problem.init is not None:
             beaten = (first < value) | (outcome.iterations == 0)

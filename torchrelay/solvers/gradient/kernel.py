@@ -10,9 +10,10 @@ from torchrelay.model.problem import Problem
 from torchrelay.solvers.factors import to_design
 from torchrelay.solvers.gradient.factored_mse import FactoredMse, constants_of
 from torchrelay.solvers.gradient.lbfgs.compiled import compiled_stepper
+from torchrelay.solvers.gradient.lbfgs.feasible_set import Blocks
 from torchrelay.solvers.gradient.lbfgs.loop import Landscape, search
 from torchrelay.solvers.gradient.lbfgs.outcome import Outcome
-from torchrelay.solvers.gradient.lbfgs.state import Blocks, Settings, Starts
+from torchrelay.solvers.gradient.lbfgs.state import Settings, Starts
 from torchrelay.solvers.gradient.lbfgs.step import Stepper
 from torchrelay.solvers.gradient.lbfgs.tuning import TUNING
 from torchrelay.solvers.gradient.packing import pack_factors, unpack_factors
@@ -54,4 +55,5 @@ def _blocks(problem: Problem) -> Blocks:
     senders, like = problem.topology.nodes, problem.weights
     limit = [1 - 4 * torch.finfo(like.dtype).eps, torch.inf, torch.inf]
     weight = [1, senders**0.5, (TUNING.mix_size * senders) ** 0.5]
-    return Blocks(*like.new_tensor([limit * senders, weight * senders]))
+    both = like.new_tensor([limit * senders, weight * senders])
+    return Blocks(both[0], both[1], senders)

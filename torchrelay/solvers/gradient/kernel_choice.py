@@ -3,6 +3,7 @@
 import torch
 
 from torchrelay.model.problem import Problem
+from torchrelay.solvers.gradient.handover import HandoverKernel
 from torchrelay.solvers.gradient.kernel import Kernel
 from torchrelay.solvers.gradient.native.kernel import NativeKernel
 from torchrelay.solvers.gradient.native.variants import MISSING, variants, warn_of_missing_kernel
@@ -19,6 +20,14 @@ def chosen_kernel(problem: Problem, wish: str | None, compile: bool, starts: int
     in_torch = Kernel(compile and not problem.H.is_cpu)
     if wish == "torch":
         return in_torch
+    if wish == "native" and problem.is_general:
+        raise ValueError(
+            "kernel='native' is for the paper's problem, without rates, antenna limits, direct links or channel "
+            "errors; use kernel=None or 'torch'"
+        )
+    if wish is None and not problem.H.is_cpu and variants() and not _unrolled(problem):
+        host = NativeKernel(variant=variants()[0])
+        return HandoverKernel(compile, host) if _work(problem) <= _WORK_FOR_A_LANE else in_torch
     obstacle = _obstacle(problem)
     lanes = min(max(len(problem) * starts / torch.get_num_threads(), 1), _LANES_THAT_PAY)
     if wish == "native":
@@ -35,11 +44,15 @@ def chosen_kernel(problem: Problem, wish: str | None, compile: bool, starts: int
 def _obstacle(problem: Problem) -> str | None:
     if not problem.H.is_cpu:
         return f"runs on the CPU, and the network is on {problem.H.device}"
-    if problem.backward == "unroll" and problem.needs_gradient:
+    if _unrolled(problem):
         return "cannot record the iterations for backward='unroll'"
     if _work(problem) > _MOST_WORK:
         return f"is for small matrices, and an iteration would take {_work(problem):.0e} products for each draw"
     return None
+
+
+def _unrolled(problem: Problem) -> bool:
+    return problem.backward == "unroll" and problem.needs_gradient
 
 
 def _work(problem: Problem) -> int:

@@ -1,9 +1,10 @@
 """Searching from several starts: a short heat for all, then the rest of the way for the best of each draw."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
-from torch import Tensor
 
 from torchrelay.model.objectives import as_objective
 from torchrelay.model.problem import Problem
@@ -12,7 +13,7 @@ from torchrelay.solvers.gradient.effort import Effort
 from torchrelay.solvers.gradient.extra_starts import extra_starts
 from torchrelay.solvers.gradient.kernel import Kernel
 from torchrelay.solvers.gradient.lbfgs.outcome import Outcome
-from torchrelay.solvers.gradient.lbfgs.state import Settings, Starts, fresh_starts
+from torchrelay.solvers.gradient.lbfgs.state import Settings, Starts, fresh_starts, joined_starts
 from torchrelay.solvers.gradient.packing import pack_factors
 from torchrelay.utils.batches import finite_draws, for_draws
 from torchrelay.utils.tensors import energy
@@ -35,16 +36,20 @@ def best_of_starts(
     extra = extra_starts(small, effort.starts - 1, seed)
     if effort.starts > _LEAST_FOR_FAIRNESS and small.term_count < small.topology.nodes:
         extra = _made_fair(kernel, small, extra, settings)
-    starts = Starts._make(map(torch.cat, zip(starts, extra, strict=True)))
+    return race(partial(kernel.search, small), joined_starts(starts, extra), settings, effort)
+
+
+def race(search: Callable[[Starts, Settings], Outcome], starts: Starts, settings: Settings, effort: Effort) -> Outcome:
+    """The outcome of each draw's best start. The starts come start by start, each for all draws."""
+    draws = len(starts.x) // effort.starts
     no_time = settings.iterations <= _LEAST_FOR_A_HEAT or settings.tolerance >= _HEAT_TOLERANCE
     if no_time or effort.finalists == effort.starts:
-        return _best(kernel.search(small, starts, settings), len(small), 1)
+        return _best(search(starts, settings), draws, 1)
 
     short = Settings(min(settings.iterations, _HEAT_ITERATIONS), _HEAT_TOLERANCE, settings.memory)
-    heat = _best(kernel.search(small, starts, short), len(small), effort.finalists)
-    onward = fresh_starts(heat.x, heat.multipliers.clamp_min(torch.finfo(heat.x.dtype).eps))
-    final = kernel.search(small, onward._replace(draws=onward.draws % len(small), spent=heat.iterations), settings)
-    return _best(final._replace(history=_continued(heat, final)), len(small), 1)
+    heat = _best(search(starts, short), draws, effort.finalists)
+    onward = heat.onward(starts.draws[: len(heat.x)])
+    return _best(heat.continued(search(onward, settings)), draws, 1)
 
 
 def _first_starts(kernel: Kernel, problem: Problem, small: Problem) -> Starts:
@@ -76,11 +81,3 @@ def _best(outcome: Outcome, draws: int, count: int) -> Outcome:
     """The `count` best searches of each draw. Like the searches given, they come start by start."""
     ranks = outcome.value.view(-1, draws).argsort(dim=0, stable=True)[:count]
     return outcome.take((ranks * draws + torch.arange(draws, device=ranks.device)).flatten())
-
-
-def _continued(heat: Outcome, final: Outcome) -> Tensor:
-    """The history of a heat, followed by that of the search which went on from it."""
-    before, after, spent = heat.history.shape[1], final.history.shape[1], heat.iterations.unsqueeze(1)
-    steps = torch.arange(before + after - 1, device=spent.device)
-    columns = torch.where(steps <= spent, steps, before + (steps - spent).clamp_max(after - 1))
-    return torch.cat([heat.history, final.history], 1).gather(1, columns).cummin(1).values

@@ -6,20 +6,26 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchrelay.model.objectives import OBJECTIVES
+from torchrelay.model.network import OPTIONAL
+from torchrelay.model.objectives import KnownObjectives
 from torchrelay.model.problem import Problem
 from torchrelay.model.status import Status
 from torchrelay.solvers.base import Result, Solver, in_groups, joined
 from torchrelay.solvers.blocked import serving_the_rest
 from torchrelay.solvers.gradient.backward.modes import MODES, designed
-from torchrelay.solvers.gradient.effort import EFFORTS, Effort, effort_levels
+from torchrelay.solvers.gradient.effort import EFFORTS, Effort, Efforts, effort_levels, general_efforts
+from torchrelay.solvers.gradient.general.search import general_design
+from torchrelay.solvers.gradient.general.starts import proxy_problem
 from torchrelay.solvers.gradient.kernel_choice import KERNELS, chosen_kernel
 from torchrelay.solvers.gradient.lbfgs.state import Settings
 from torchrelay.utils.checks import check_choice, check_flag, check_integer, check_nonnegative
+from torchrelay.utils.devices import has_double
+from torchrelay.utils.linalg import MOST_MATRICES
 
 # Single precision resolves a hop whose SNR, summed over all antennas and users, lies in this range.
 _SINGLE_RANGE = 1e-3, 1e5
 # The starts of one group of draws have at most about this many channel entries, which bounds the working memory.
+# On a CPU the figure is for each thread.
 _GROUP_ENTRIES = {"cpu": 2**20, "accelerator": 2**25}
 
 
@@ -51,7 +57,8 @@ class ProjectedGradient(Solver):
     kernel: str | None = None
 
     backward_modes: ClassVar[tuple[str, ...]] = MODES
-    objectives = OBJECTIVES
+    objectives = KnownObjectives(mse_only=False)
+    honours = tuple(OPTIONAL)
     revision = 2
 
     def __post_init__(self) -> None:
@@ -66,25 +73,36 @@ class ProjectedGradient(Solver):
             check_choice("kernel", self.kernel, KERNELS)
 
     def design(self, problem: Problem) -> Result:
-        return serving_the_rest(problem, self._by_kind)
+        device = problem.H.device
+        if problem.needs_gradient and problem.backward == "implicit" and not has_double(device):
+            problem = problem.map_tensors(Tensor.cpu)  # The polish, which is most of the work, needs double precision.
+        return serving_the_rest(problem, self._by_kind).on(device)
 
     def kernel_name(self, problem: Problem) -> str:
-        return chosen_kernel(problem, self.kernel, self.compile).name
+        name = chosen_kernel(problem, self.kernel, self.compile).name
+        return "torch" if problem.is_general else name
 
     def _by_kind(self, problem: Problem) -> Result:
         """Design the draws in groups that share an effort and a precision."""
         automatic = self.restarts is None and problem.init is None
         starts = 1 + (self.restarts or 0)
-        kinds = 2 * effort_levels(problem) + _needs_double(problem) if automatic else _needs_double(problem).long()
-        entries = _GROUP_ENTRIES["cpu" if problem.H.is_cpu else "accelerator"]
+        kinds = (
+            2 * effort_levels(proxy_problem(problem)) + _needs_double(problem)
+            if automatic
+            else _needs_double(problem).long()
+        )
 
         def design(group: Problem, kind: int) -> Result:
             effort = EFFORTS[kind // 2] if automatic else Effort(starts, starts)
-            size = max(1, entries // (effort.starts * _entries(group)))
+            size = _group_size(group, self._efforts(group, effort).own.starts)
             parts = [group] if len(group) <= size else [group[i : i + size] for i in range(0, len(group), size)]
-            return joined([self._with_retry(part.in_double() if kind % 2 else part, effort) for part in parts])
+            return joined([(self._in_double if kind % 2 else self._with_retry)(part, effort) for part in parts])
 
         return in_groups(problem, kinds, design)
+
+    def _efforts(self, problem: Problem, effort: Effort) -> Efforts:
+        chosen = problem.is_general and self.restarts is None and problem.init is None
+        return general_efforts(problem, effort) if chosen else Efforts(effort, effort)
 
     def _with_retry(self, problem: Problem, effort: Effort) -> Result:
         """Dependent channels can defeat single precision within its range too. Those draws go again in double."""
@@ -95,12 +113,18 @@ class ProjectedGradient(Solver):
         return in_groups(
             problem,
             failed.long(),
-            lambda group, again: self._design(group.in_double(), effort) if again else result.take(~failed),
+            lambda group, again: self._in_double(group, effort) if again else result.take(~failed),
         )
+
+    def _in_double(self, problem: Problem, effort: Effort) -> Result:
+        return self._design(problem.in_double(), effort).on(problem.H.device)
 
     def _design(self, problem: Problem, effort: Effort) -> Result:
         kernel = chosen_kernel(problem, self.kernel, self.compile, effort.starts)
-        return designed(kernel, problem, Settings(self.max_iterations, self.tolerance, self.memory), effort, self.seed)
+        settings = Settings(self.max_iterations, self.tolerance, self.memory)
+        if problem.is_general:
+            return general_design(kernel, problem, settings, self._efforts(problem, effort), self.seed)
+        return designed(kernel, problem, settings, effort, self.seed)
 
 
 def _needs_double(problem: Problem) -> Tensor:
@@ -111,7 +135,10 @@ def _needs_double(problem: Problem) -> Tensor:
     return (totals.clamp(*_SINGLE_RANGE) != totals).any(1)
 
 
-def _entries(problem: Problem) -> int:
-    """The channel entries of a draw, once its relay is reduced to the spans."""
+def _group_size(problem: Problem, starts: int) -> int:
+    """The most draws to search at once."""
     side = problem.topology.nodes * max(problem.H.shape[-1], problem.G.shape[-2])
-    return 2 * side * min(side, problem.H.shape[-2])
+    entries = starts * 2 * side * min(side, problem.H.shape[-2])
+    if problem.H.is_cpu:
+        return max(1, _GROUP_ENTRIES["cpu"] * torch.get_num_threads() // entries)
+    return max(1, min(_GROUP_ENTRIES["accelerator"] // entries, MOST_MATRICES // (starts * problem.topology.nodes)))

@@ -1,4 +1,4 @@
-"""Run a convex step on the CPU, importing CVXPY on first use."""
+"""Run a convex step, importing CVXPY on first use."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -21,11 +21,9 @@ class StepRunner:
         """Return the outputs of the layer `programs.<program>(*shape)`, and `(n,)`, whether they are accurate."""
         from torchrelay.solvers.conic.cvx import programs
 
-        device, accurate = parameters[0].device, list[bool]()
-        with torch.device("cpu"):
-            layer = getattr(programs, program)(*shape)
-            outputs = layer(*(x.cpu() for x in parameters), solver_args={"runner": self, "accurate": accurate})
-        return [x.to(device) for x in outputs], torch.tensor(accurate, device=device)
+        accurate = list[bool]()
+        outputs = getattr(programs, program)(*shape)(*parameters, solver_args={"runner": self, "accurate": accurate})
+        return list(outputs), torch.tensor(accurate)
 
     def map(self, function: Callable[..., Any], *draws: Iterable[Any]) -> Sequence[Any]:
         if self.threads == 1:

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchrelay.solvers.gradient.lbfgs.feasible_set import FeasibleSet
 from torchrelay.solvers.gradient.lbfgs.outcome import Outcome, Sighting, before_any_step, is_running, updated
-from torchrelay.solvers.gradient.lbfgs.state import Blocks, Settings, Starts, State, initial_state
+from torchrelay.solvers.gradient.lbfgs.state import Settings, Starts, State, initial_state
 from torchrelay.solvers.gradient.lbfgs.step import Stepper
 from torchrelay.solvers.gradient.lbfgs.tuning import TUNING
 
@@ -27,7 +28,7 @@ class Landscape(NamedTuple):
     """Given the constants of some draws, a `step.Terms`."""
     constants: Any
     """A named tuple of tensors, batch first."""
-    blocks: Blocks
+    blocks: FeasibleSet
 
 
 class _Batch(NamedTuple):
@@ -56,14 +57,15 @@ def search(stepper: Stepper, landscape: Landscape, starts: Starts, settings: Set
         steps, unfinished = min(_PERIOD[device], total - done), []
         while batches:
             places, constants, state, outcome = batches.pop(0)
-            sightings = []
+            terms, blocks, sightings = partial(landscape.terms, constants), landscape.blocks.of(constants), []
             for _ in range(steps):
-                state = stepper(partial(landscape.terms, constants), landscape.blocks, slack, state)
+                state = stepper(terms, blocks, slack, state)
                 sightings.append(Sighting.of(state))
             batch = _Batch(places, constants, state, updated(outcome, sightings, settings))
             trace.append((done, places, batch.outcome.history))
             running = is_running(batch.outcome, settings)
             count = 0 if done + steps == total else int(running.sum())
+            count = 0 if count <= settings.stragglers else count
             unfinished += _thinned(batch, running, count, _RETIRE_SHARE[device], retired)
         batches, done = _merged(unfinished, batch_size), done + steps
 
@@ -112,4 +114,6 @@ def _map(change: Callable[..., Tensor], *trees: Any) -> Any:
     """Apply `change` to the matching tensors of nested named tuples."""
     if isinstance(trees[0], Tensor):
         return change(*trees)
+    if trees[0] is None:
+        return None
     return trees[0]._make(_map(change, *branches) for branches in zip(*trees, strict=True))

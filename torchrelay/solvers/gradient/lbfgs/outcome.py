@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrelay.solvers.gradient.lbfgs.state import Settings, Starts, State
+from torchrelay.solvers.gradient.lbfgs.state import Settings, Starts, State, fresh_starts
 from torchrelay.solvers.gradient.lbfgs.tuning import TUNING
 
 
@@ -30,6 +30,20 @@ class Outcome(NamedTuple):
 
     def take(self, searches: Tensor) -> "Outcome":
         return Outcome(*(values[searches] for values in self))
+
+    def onward(self, draws: Tensor) -> Starts:
+        """Starts that go on from here, for searches that belong to `draws`."""
+        starts = fresh_starts(self.x, self.multipliers.clamp_min(torch.finfo(self.x.dtype).eps))
+        return starts._replace(draws=draws, spent=self.iterations)
+
+    def continued(self, later: "Outcome") -> "Outcome":
+        """The outcome of the searches that went on from these, with this history before theirs."""
+        before, after, spent = self.history.shape[1], later.history.shape[1], self.iterations.unsqueeze(1)
+        steps = torch.arange(before + after - 1, device=spent.device)
+        columns = torch.where(
+            steps <= spent, steps.clamp_max(before - 1), before + (steps - spent).clamp_max(after - 1)
+        )
+        return later._replace(history=torch.cat([self.history, later.history], 1).gather(1, columns).cummin(1).values)
 
 
 class Sighting(NamedTuple):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrelay.solvers.gradient.lbfgs.feasible_set import FeasibleSet
 from torchrelay.solvers.gradient.lbfgs.tuning import TUNING
 
 
@@ -12,6 +13,8 @@ class Settings(NamedTuple):
     iterations: int
     tolerance: float
     memory: int
+    stragglers: int = 0
+    """The loop ends early once no more than this many searches are still running."""
 
     def goal(self, dtype: torch.dtype) -> float:
         """The residual below which a search stops: no finer than rounding allows, and negative for never."""
@@ -42,13 +45,8 @@ def fresh_starts(x: Tensor, multipliers: Tensor) -> Starts:
     return Starts(draws, x, multipliers, x.new_full((len(x),), TUNING.stride), torch.zeros_like(draws))
 
 
-class Blocks(NamedTuple):
-    """How the search treats each block of `x`; both are `(blocks,)`."""
-
-    limit: Tensor
-    """The length from which a block counts as on its power limit of 1, or infinity if it has none."""
-    weight: Tensor
-    """Its length times this is the root of its size; see `Tuning.mix_size`."""
+def joined_starts(*groups: Starts) -> Starts:
+    return Starts._make(map(torch.cat, zip(*groups, strict=True)))
 
 
 class State(NamedTuple):
@@ -58,7 +56,7 @@ class State(NamedTuple):
     """`(n, 2, blocks, rows, entries)`: the last accepted `x`, and the merit's gradient there, less what points out
     of a limit that binds."""
     pressed: Tensor
-    """`(n, blocks)`: whether a block presses against its limit."""
+    """The `FeasibleSet`'s flags of the limits that the point presses against."""
     merit: Tensor
     value: Tensor
     gap: Tensor
@@ -82,19 +80,18 @@ class State(NamedTuple):
     """The recent falls of the merit that the steps promised, the older ones discounted."""
 
 
-def initial_state(blocks: Blocks, starts: Starts, settings: Settings) -> State:
+def initial_state(blocks: FeasibleSet, starts: Starts, settings: Settings) -> State:
     """A state whose first `step` has length zero and evaluates `starts.x`."""
     x = starts.x
 
     def each(value: float) -> Tensor:
         return x.new_full((len(x), 1), value)
 
-    senders = blocks.limit.isfinite().sum()
     size = x.square().sum((2, 3)) * blocks.weight.square() + torch.finfo(x.dtype).tiny ** 0.25
-    scale = (TUNING.first_scale * size * senders).unsqueeze(-1).expand(x.shape[:3])
+    scale = (TUNING.first_scale * blocks.senders * size).unsqueeze(-1).expand(x.shape[:3])
     return State(
         point=torch.stack([x, torch.zeros_like(x)], 1),
-        pressed=torch.zeros_like(size, dtype=torch.bool),
+        pressed=blocks.no_flags(x),
         merit=each(torch.inf),
         value=each(torch.inf),
         gap=each(torch.nan),

@@ -16,8 +16,10 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular, vector_norm
 
-from torchrelay.solvers.gradient.lbfgs.state import Blocks, State
+from torchrelay.solvers.gradient.lbfgs.feasible_set import FeasibleSet
+from torchrelay.solvers.gradient.lbfgs.state import State
 from torchrelay.solvers.gradient.lbfgs.tuning import TUNING
+from torchrelay.utils.batches import for_draws
 
 Terms = Callable[[Tensor], tuple[Tensor, Callable[[Tensor], Tensor]]]
 """From `x` to the terms `(n, terms)` of the objective, between 0 and 1, and the map from weights to their gradient."""
@@ -27,9 +29,10 @@ class Trial(NamedTuple):
     x: Tensor
     on_limit: Tensor
     promised: Tensor
+    blocks: FeasibleSet
 
 
-def propose(blocks: Blocks, state: State) -> Trial:
+def propose(blocks: FeasibleSet, state: State) -> Trial:
     """Step along the quasi-Newton direction. A block that presses against its limit moves along it; any other is
     projected if it leaves."""
     x, gradient = state.point.unbind(1)
@@ -37,10 +40,8 @@ def propose(blocks: Blocks, state: State) -> Trial:
     sizes = _lengths(x).clamp_min(torch.finfo(x.dtype).tiny ** 0.25) * blocks.weight
     reach = vector_norm(_lengths(direction) / sizes, dim=1, keepdim=True)
     length = state.length * state.stride / reach.maximum(state.stride)
-    x = x.addcmul(length[..., None, None], direction, value=-1)
-    lengths = _lengths(x)
-    on_limit = state.pressed | (lengths > blocks.limit)
-    return Trial(x / lengths.where(on_limit, 1)[..., None, None], on_limit, _dot(direction, gradient))
+    x, on_limit = blocks.project(x.addcmul(length[..., None, None], direction, value=-1), state.pressed)
+    return Trial(x, on_limit, _dot(direction, gradient), blocks)
 
 
 def weigh(state: State, terms: Tensor, slack: Tensor) -> tuple[State, Tensor, Tensor]:
@@ -85,31 +86,30 @@ def weigh(state: State, terms: Tensor, slack: Tensor) -> tuple[State, Tensor, Te
 def learn(state: State, trial: Trial, accepted: Tensor, gradient: Tensor) -> State:
     """Move to the trial point where it is accepted, and take in the curvature that it shows in any case."""
     limits = torch.finfo(gradient.dtype)
-    outward = (trial.x * gradient).sum((2, 3))
-    pressed = trial.on_limit & (outward < 0)
-    point = torch.stack([trial.x, gradient.addcmul((pressed * outward)[..., None, None], trial.x, value=-1)], 1)
+    gradient, pressed = trial.blocks.tangent(trial.x, gradient, trial.on_limit)
+    point = torch.stack([trial.x, gradient], 1)
 
     pair = point - state.point
     sy = _dot(pair[:, 0], pair[:, 1])
-    curved = sy.minimum(trial.promised) > limits.eps**2
-    pair = pair.where(curved[..., None, None, None], 0) * sy.where(curved, 1).rsqrt()[..., None, None, None]
+    flat = ~(sy.minimum(trial.promised) > limits.eps**2)
+    pair = pair.masked_fill(flat[..., None, None, None], 0) * sy.masked_fill(flat, 1).rsqrt()[..., None, None, None]
 
     # A row's inverse curvature is the ratio of its recent steps to its gradient's changes, up to a common factor.
     # Rows differ by as much as the users' gains do, and a stream that fades would otherwise stall the rest.
     energies = pair.square().sum(4)
     spread = energies.add(state.spread, alpha=TUNING.scale_memory).clamp_min(limits.tiny**0.5)
     ratio = (spread[:, 0] / spread[:, 1]).sqrt()
-    scale = ratio / _dot(ratio, energies[:, 1], 1 / TUNING.boldness).where(curved, 1).unsqueeze(-1)
+    scale = ratio / _dot(ratio, energies[:, 1], 1 / TUNING.boldness).masked_fill(flat, 1).unsqueeze(-1)
 
     memory = state.pairs.shape[1]
     return state._replace(
         point=point.where(accepted[..., None, None, None], state.point),
-        pressed=pressed.where(accepted, state.pressed),
+        pressed=pressed.where(for_draws(accepted, pressed), state.pressed),
         length=(state.length / 2).masked_fill(accepted, 1),
         stride=(state.stride + TUNING.stride_growth).clamp_max(TUNING.stride),
         pairs=torch.cat([pair.flatten(2).unsqueeze(1), state.pairs[:, :-1]], 1) if memory else state.pairs,
         spread=spread,
-        scale=scale.where(curved.unsqueeze(-1), state.scale),
+        scale=state.scale.where(flat.unsqueeze(-1), scale),
         progress=trial.promised.add(state.progress, alpha=TUNING.progress_memory),
     )
 
@@ -117,11 +117,11 @@ def learn(state: State, trial: Trial, accepted: Tensor, gradient: Tensor) -> Sta
 class Stepper(NamedTuple):
     """The three stages, as written here or compiled."""
 
-    propose: Callable[[Blocks, State], Trial] = propose
+    propose: Callable[[FeasibleSet, State], Trial] = propose
     weigh: Callable[[State, Tensor, Tensor], tuple[State, Tensor, Tensor]] = weigh
     learn: Callable[[State, Trial, Tensor, Tensor], State] = learn
 
-    def __call__(self, terms_at: Terms, blocks: Blocks, slack: Tensor, state: State) -> State:
+    def __call__(self, terms_at: Terms, blocks: FeasibleSet, slack: Tensor, state: State) -> State:
         """Try one point in each draw. The merit may rise by `slack`."""
         trial = self.propose(blocks, state)
         terms, gradient = terms_at(trial.x)

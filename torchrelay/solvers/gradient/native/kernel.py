@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchrelay.model.design import ScoredDesign
 from torchrelay.model.problem import Problem
-from torchrelay.solvers.gradient.factored_mse import sender_terms
 from torchrelay.solvers.gradient.kernel import Kernel
 from torchrelay.solvers.gradient.lbfgs.outcome import Outcome
 from torchrelay.solvers.gradient.lbfgs.state import Settings, Starts
@@ -35,7 +34,7 @@ class NativeKernel(Kernel):
         stopping = iterations, settings.goal(starts.x.dtype), settings.first_progress()
         arrays = map(_array, (problem.weights, *starts))
         return Outcome(
-            *self._call("search", problem, sender_terms(problem), *arrays, *stopping, settings.memory, TUNING)
+            *self._call("search", problem, _sender_terms(problem), *arrays, *stopping, settings.memory, TUNING)
         )
 
     def design(self, problem: Problem, x: Tensor) -> ScoredDesign:
@@ -47,6 +46,12 @@ class NativeKernel(Kernel):
         run = getattr(build(self.variant), function)
         arrays = run(torch.get_num_threads(), sizes, _array(problem.H), _array(problem.G), *arguments)
         return [torch.from_numpy(array) for array in arrays]
+
+
+def _sender_terms(problem: Problem) -> tuple[int, ...]:
+    """For each sender, the term of the objective that its receiver's error adds to."""
+    term_of = problem.objective.term_of(problem.topology)
+    return tuple(term_of[k] for k in problem.topology.wanted)
 
 
 def _array(x: Tensor) -> Any:

@@ -1,0 +1,60 @@
+"""Living under `torch.compile` and the transforms of `torch.func`."""
+
+import inspect
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+
+def uncompiled(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """`torch.compiler.disable`, without its slow import of the compiler in a program that never compiles."""
+
+    @wraps(function)
+    def run(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
+        plain = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
+        return plain(*arguments, **keywords)
+
+    return run
+
+
+def caller_level() -> int:
+    """The `stacklevel` at which a warning names the first frame outside this package and torch."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("torchrelay", "torch"):
+        frame, level = frame.f_back, level + 1
+    return level
+
+
+def is_transformed(x: Tensor) -> bool:
+    """Whether `x` is traced by one of the transforms."""
+    return torch.func.debug_unwrap(x, recurse=False) is not x
+
+
+def check_values(check: Callable[[Tensor], None], x: Tensor) -> None:
+    """Call `check(x)`, which may branch on the values. Under `vmap` it gets those of the whole batch."""
+    if is_transformed(x):
+        _Check.apply(check, x.detach())
+    else:
+        check(x)
+
+
+class _Check(torch.autograd.Function):
+    @staticmethod
+    def forward(check: Callable[[Tensor], None], x: Tensor) -> Tensor:
+        check(x)
+        return x.new_empty(0)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        """There is no gradient to prepare."""
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[Any, ...], check: Callable[[Tensor], None], x: Tensor) -> tuple[Tensor, None]:
+        return _Check.apply(check, x.movedim(axes[1], 0)), None
