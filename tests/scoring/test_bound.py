@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torchrelay as tr
+from tests.simulated_device import DEVICE, hardware
 
 
 def network(draws=4, sizes=(3, 2, 6, 3), loss=0, dtype=torch.complex128, device=None, **keywords):
@@ -92,6 +93,28 @@ def test_the_two_directions_share_the_relay():
     assert one_stream_optimum(1000, 10) < 0.6 * optimum
 
 
+@pytest.mark.parametrize("two_way", [False, True])
+def test_it_holds_with_antenna_limits_and_channel_errors(two_way):
+    limits = {"source_antenna_power": [2, 4], "relay_antenna_power": 10}
+    errors = {"h_error_variance": [0.1, 0], "g_error_variance": 0.05}
+    plain, net = (network(2, (2, 2, 4, 2), two_way=two_way, **keywords) for keywords in ({}, limits | errors))
+    bound, found = tr.lower_bound(net), tr.solve(net, tr.ProjectedGradient(max_iterations=60, restarts=0))
+    assert (bound <= value(found)).all() and (bound > 1.05 * tr.lower_bound(plain)).all()
+
+
+def test_single_antennas_meet_the_closed_form_with_their_limits_and_errors():
+    one = torch.ones(1, 1, 1, dtype=torch.complex128)
+    limits = {"source_power": 10, "relay_power": 100, "source_antenna_power": 4, "relay_antenna_power": 30}
+    net = tr.Network(one, one, **limits, h_error_variance=0.1, g_error_variance=0.2)
+    optimum = one_stream_optimum(4 / (1 + 0.1 * 4), 30 / (1 + 0.2 * 30))
+    assert 1 - 1e-8 <= tr.lower_bound(net) / optimum <= 1
+
+
+def test_direct_links_are_refused():
+    with pytest.raises(ValueError, match="no proof for a network with direct links"):
+        tr.lower_bound(network(direct=torch.ones(3, 3, 3, 2)))
+
+
 def test_it_is_close_for_one_pair_and_for_similar_users():
     pair = network(16, (1, 3, 4, 3), source_power=torch.tensor([0.1, 1, 10, 1000]).view(-1, 1, 1))
     assert (tr.lower_bound(pair) / value(tr.solve(pair))).mean(-1).min() >= 0.995
@@ -132,6 +155,14 @@ def test_units_do_not_matter():
         1e-7 * net.H, 1e-7 * net.G, source_power=10, relay_power=100, relay_noise=1e-14, destination_noise=1e-14
     )
     torch.testing.assert_close(tr.lower_bound(physical), tr.lower_bound(net), rtol=5e-3, atol=0)
+
+
+def test_a_device_without_double_precision_gets_the_same_bound():
+    net = network(2, (2, 1, 2, 1), dtype=torch.complex64)
+    with hardware(double=False):
+        bound = tr.lower_bound(net.to(DEVICE))
+    assert bound.device == DEVICE
+    torch.testing.assert_close(bound.cpu(), tr.lower_bound(net))
 
 
 def test_invalid_draws_give_nan_and_spare_the_others():

@@ -7,24 +7,28 @@ import torch
 from torch import Tensor
 
 from torchrelay.model.network import Network, check_network, per_node
-from torchrelay.model.unit_form import unit_channels
+from torchrelay.model.unit_form import unit_channels, unit_extras
 from torchrelay.scoring.bound.groups import Links, best_bound
 from torchrelay.utils.batches import broadcast_batches, finite_draws, flatten_batch, for_draws
+from torchrelay.utils.devices import to_device, to_double
+from torchrelay.utils.linalg import MOST_MATRICES
 from torchrelay.utils.tensors import as_real, energy
+from torchrelay.utils.transforms import caller_level, uncompiled
 
 # Past these, products of gains and weights would overflow. Such a link is left out, which only lowers the bound.
 _MOST_GAIN, _LEAST_WEIGHT = 1e60, 1e-30
 # The bound is lowered by this part of itself: more than its own rounding, and that of an MSE in the same precision.
 _MARGIN = {torch.float32: 1e-5, torch.float64: 1e-10}
-_SLAB_ENTRIES, _MOST_MATRICES = {"cpu": 2**17, "accelerator": 2**22}, 2**14
+_SLAB_ENTRIES = {"cpu": 2**17, "accelerator": 2**22}
 
 
+@uncompiled
 @torch.no_grad()
 def lower_bound(network: Network, *, objective: str = "max", weights: Any = None) -> Tensor:
     """Return a value that the objective of no feasible design falls below, so a limit on what any solver can gain.
 
     It is within a few percent of the optimum for similar users in one-way relaying, and looser for users at different
-    distances and in two-way relaying. Networks with direct links, and other objectives, are refused.
+    distances, two-way relaying, antenna limits and channel errors. Direct links and other objectives are refused.
 
     Args:
         network: The batch of networks.
@@ -48,18 +52,19 @@ def lower_bound(network: Network, *, objective: str = "max", weights: Any = None
     bound = weights.new_empty(len(flat))
     for first in range(0, len(flat), size):
         draws = slice(first, first + size)
-        bound[draws] = _slab_bound(flat[draws], weights[draws], objective == "max") * (1 - _MARGIN[bound.dtype])
+        exact = _slab_bound(flat[draws].map_tensors(lambda x, _: to_double(x)), weights[draws], objective == "max")
+        bound[draws] = to_device(exact * (1 - _MARGIN[bound.dtype]), bound.device)
 
     if invalid := int(bound.isnan().sum()):
         message = f"{invalid} of {len(flat)} draws hold NaN or infinity: their lower bound is NaN"
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warnings.warn(message, RuntimeWarning, stacklevel=caller_level())
     return bound.view(batch)
 
 
 def _check_covered(network: Network, objective: Any) -> None:
     if not isinstance(objective, str) or objective not in ("max", "sum"):
         raise ValueError(f"lower_bound has a proof only for the objectives 'max' and 'sum', got {objective!r}")
-    if getattr(network, "direct", None) is not None:
+    if network.direct is not None:
         raise ValueError("lower_bound has no proof for a network with direct links: `direct` must be None")
 
 
@@ -75,23 +80,39 @@ def _slab_size(network: Network) -> int:
     topology = network.topology
     side = topology.nodes * max(topology.tx_antennas + topology.rx_antennas)
     entries = _SLAB_ENTRIES["cpu" if network.H.is_cpu else "accelerator"]
-    return max(1, min(entries // (side * max(side, network.H.shape[-2])), _MOST_MATRICES // topology.nodes))
+    return max(1, min(entries // (side * max(side, network.H.shape[-2])), MOST_MATRICES // topology.nodes))
 
 
 def _slab_bound(network: Network, weights: Tensor, worst: bool) -> Tensor:
-    valid = finite_draws(network.H, network.G)
-    network = network.map_tensors(lambda x, _: x.to(torch.promote_types(x.dtype, torch.float64)))
-    scale = weights.amax(-1).double()
+    valid, weights = finite_draws(network.H, network.G), to_double(weights)
+    scale = weights.amax(-1)
     links = _links(network, weights / scale.unsqueeze(-1) * for_draws(valid, weights))
     return torch.where(valid, best_bound(links, worst) * scale, torch.nan)
 
 
 def _links(network: Network, weights: Tensor) -> Links:
     topology = network.topology
-    up, down = unit_channels(network)
+    up, down = _plain_channels(network)
     # Put each receiver in the place of the sender that it decodes.
     down, weights = down.mH.roll(topology.wanted[0], 1), weights.roll(topology.wanted[0], 1)
     kept = ((weights > _LEAST_WEIGHT) & (energy(up) < _MOST_GAIN) & (energy(down) < _MOST_GAIN)).unsqueeze(-1)
     up, down = (torch.where(kept.unsqueeze(-1), x, 0) for x in (up, down))
     weights = weights.unsqueeze(-1) * (kept & topology.precoder_mask(up.device)[:, 0])
     return Links(*(x.unflatten(1, (-1, len(network.streams))) for x in (up, down, weights)))
+
+
+def _plain_channels(network: Network) -> tuple[Tensor, Tensor]:
+    """Unit channels that, exactly known and with no limit on single antennas, are at least as good as the network."""
+    (up, down), extras = unit_channels(network), unit_extras(network)
+    up_loss, down_loss = torch.ones_like(network.source_power), torch.ones_like(network.destination_noise)
+    if extras.source_antenna_power is not None:
+        antennas = network.topology.precoder_mask(up.device)[..., 0]
+        up_loss = up_loss / (extras.source_antenna_power * antennas).sum(-1).clamp_max(1)
+    if extras.relay_antenna_power is not None:
+        down_loss = down_loss / extras.relay_antenna_power.sum(-1, keepdim=True).clamp_max(1)
+    if extras.uplink_error is not None:
+        up_loss = up_loss + extras.uplink_error
+    # Two-way, a node cancels its own part of what the relay sends, so its error does not grow with the whole power.
+    if extras.downlink_error is not None and not network.two_way:
+        down_loss = down_loss + extras.downlink_error
+    return up * up_loss.rsqrt()[..., None, None], down * down_loss.rsqrt()[..., None, None]
