@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torchrelay as tr
+from tests.simulated_device import DEVICE, hardware
 
 TIGHT = tr.ProjectedGradient(tolerance=0, restarts=0, max_iterations=1000)
 
@@ -91,11 +92,46 @@ def test_errors_and_powers_stay_and_all_equivalents_give_one_answer(kind):
         torch.testing.assert_close(equal, fourier.mH @ rising @ fourier)
 
 
+@pytest.mark.parametrize("pairs", [1, 2])
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        lambda pairs: {"direct": noise(torch.empty(3, pairs, pairs, 2, 2, dtype=torch.complex128))},
+        lambda _: {"source_antenna_power": [6, 3], "relay_antenna_power": 20},
+        lambda _: {"h_error_variance": 0.05, "g_error_variance": 0.02},
+    ],
+    ids=["direct links", "antenna limits", "channel errors"],
+)
+def test_networks_beyond_the_paper(keywords, pairs):
+    net = network(pairs, **keywords(pairs))
+    solution = tr.solve(net, tr.ProjectedGradient(max_iterations=3, restarts=0))
+    result = tr.canonical(net, solution)
+    torch.testing.assert_close(tr.mse(net, result.B, result.F, result.W), solution.mse)
+    torch.testing.assert_close(tr.power(net, result.B, result.F), tr.power(net, solution.B, solution.F))
+    torch.testing.assert_close(tr.project(net, result.B, result.F), (result.B, result.F))
+    streams = tr.error_covariance(net, result.B, result.F).diagonal(dim1=-2, dim2=-1).real
+    torch.testing.assert_close(streams, solution.nmse.unsqueeze(-1).expand_as(streams))
+    assert_same_design(tr.canonical(net, equivalent(net, solution)), result)
+
+
+def test_it_works_under_the_transforms_of_torch_func():
+    net = network()
+    solution = tr.solve(net, tr.Naive())
+
+    def loss(net, solution, F):
+        return tr.canonical(net, replace(solution, F=F)).B.real.sum()
+
+    F = noise(solution.F).requires_grad_()
+    (expected,) = torch.autograd.grad(loss(net, solution, F), F)
+    torch.testing.assert_close(torch.func.vmap(torch.func.grad(loss, 2))(net, solution, F), expected)
+    assert expected.abs().max() > 0.01
+
+
 def test_single_precision_batches_and_units(device):
     net = network(dtype=torch.complex64, device=device)
     sweep = {"source_power": torch.tensor([1e-3, 1]).view(2, 1, 1), "relay_power": 1}
     physical = tr.Network(1e-6 * net.H, 1e-6 * net.G, **sweep, relay_noise=1e-14, destination_noise=1e-14)
-    solution = tr.solve(physical)
+    solution = tr.solve(physical, tr.Naive())
     result = tr.canonical(physical, solution)
     assert (result.B.shape, result.B.dtype, result.B.device) == (solution.B.shape, net.H.dtype, net.H.device)
     torch.testing.assert_close(tr.mse(physical, result.B, result.F, result.W), solution.mse)
@@ -192,6 +228,15 @@ def test_no_part_of_a_gradient_passes_where_the_solver_gave_none():
     flagged = replace(solution, gradient_reliable=torch.tensor([True, False, True]))
     (gradient,) = torch.autograd.grad(tr.canonical(net, flagged).B.real.sum(), net.H)
     assert gradient.flatten(1).any(1).tolist() == [True, False, True]
+
+
+def test_a_device_without_double_precision_gets_the_same_design():
+    net = network(dtype=torch.complex64)
+    solution = tr.solve(net)
+    with hardware(double=False):
+        result = tr.canonical(net.to(DEVICE), solution.to(DEVICE))
+    assert result.B.device == DEVICE
+    assert_same_design(result.to("cpu"), tr.canonical(net, solution), 1e-5)
 
 
 def test_invalid_draws_stay_as_they_are_and_spare_the_others():

@@ -2,26 +2,30 @@
 
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchrelay.model.design import checked_design
 from torchrelay.model.network import Network, check_network
-from torchrelay.model.signal import receive
 from torchrelay.model.solution import Solution
 from torchrelay.model.status import Status
-from torchrelay.model.unit_form import design_scales, unit_channels
+from torchrelay.model.unit_form import design_scales, unit_channels, unit_extras
 from torchrelay.scoring.canonical.turns import mode_turns, relay_phase, stream_turns
+from torchrelay.scoring.mse import error_covariance
 from torchrelay.utils.batches import broadcast_batches, finite_draws, flatten_batch, for_draws
 from torchrelay.utils.checks import check_choice
+from torchrelay.utils.devices import to_device, to_double
+from torchrelay.utils.linalg import MOST_MATRICES
 from torchrelay.utils.tensors import energy
+from torchrelay.utils.transforms import caller_level, check_values, is_transformed, uncompiled
 
-# Eigenvalues that differ by less than this part of themselves are equal but for the rounding of the design.
+# Errors that differ by less than this part of themselves are equal but for the rounding of the design.
 _TIED = {torch.complex64: 1e-5, torch.complex128: 1e-10}
-_MOST_MATRICES = 2**14
 
 
+@uncompiled
 def canonical(network: Network, solution: Solution, streams: str = "equal") -> Solution:
     """Return the equivalent solution in a fixed form: the same errors and powers, and one answer for all equivalents.
 
@@ -60,63 +64,59 @@ def canonical(network: Network, solution: Solution, streams: str = "equal") -> S
     design = [flatten_batch(x, own, batch) for x, own in zip(given, (3, 2, 3), strict=True)]
     designed = solution.status.to(flat.H.device).flatten() != Status.INVALID_INPUT
     valid = designed & finite_draws(*flat.tensors(), *design)
+    check_values(_warn_of_unusable_draws, designed & ~valid)
     # Where the solver left out the design's gradient, the network's own part of it would be wrong alone.
-    withheld = solution.mse.requires_grad and not (solution.B.requires_grad or solution.F.requires_grad)
+    withheld = _has_gradient(solution.mse) and not (_has_gradient(solution.B) or _has_gradient(solution.F))
     reliable = solution.gradient_reliable.to(valid.device).flatten()
-    flat = flat.map_tensors(
-        lambda x, _: x.detach() if withheld else torch.where(for_draws(reliable, x), x, x.detach())
-    ).map_tensors(lambda x, _: _in_double(x, valid))
+    flat = flat.detach() if withheld else flat.map_tensors(lambda x, _: x.where(for_draws(reliable, x), x.detach()))
 
-    size = max(1, _MOST_MATRICES // network.topology.nodes)
-    slabs = []
-    for first in range(0, len(flat), size):
-        draws = slice(first, first + size)
-        B, F, W = (_in_double(x[draws], valid[draws]) for x in design)
-        slabs.append(_turned(flat[draws], B, F, W, streams == "equal", _TIED[_coarser(network.H, solution.B)]))
-    B, F, W = (
-        torch.where(for_draws(valid, old), torch.cat(new).to(old.dtype), old).reshape(batch + old.shape[1:])
-        for old, *new in zip(design, *slabs, strict=True)
-    )
-    if unusable := int((designed & ~valid).sum()):
-        message = f"{unusable} of {len(flat)} draws hold NaN or infinity: their designs stay as they are"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return replace(solution, B=B.to(solution.B), F=F.to(solution.F), W=W.to(solution.W))
+    def exact(x: Tensor, _: int = 0) -> Tensor:
+        return to_double(x.where(for_draws(valid, x), 1))
 
-
-def _coarser(first: Tensor, second: Tensor) -> torch.dtype:
-    return torch.complex128 if first.dtype == second.dtype == torch.complex128 else torch.complex64
+    flat, (B, F, W) = flat.map_tensors(exact), map(exact, design)
+    tolerance = max(_TIED[network.H.dtype], _TIED.get(solution.B.dtype, 0))
+    size = MOST_MATRICES // network.topology.nodes
+    slabs = [
+        _turned(flat[draws], B[draws], F[draws], W[draws], streams == "equal", tolerance)
+        for draws in (slice(first, first + size) for first in range(0, len(flat), size))
+    ]
+    fields: dict[str, Any] = {}
+    for name, old, *parts in zip("BFW", design, *slabs, strict=True):
+        new = to_device(torch.cat(parts).to(old.dtype), old.device).where(for_draws(valid, old), old)
+        fields[name] = new.reshape(batch + old.shape[1:]).to(getattr(solution, name))
+    return replace(solution, **fields)
 
 
-def _in_double(x: Tensor, valid: Tensor) -> Tensor:
-    """`x` in double precision, with ones in the draws that are not valid."""
-    return torch.where(for_draws(valid, x), x, 1).to(torch.promote_types(x.dtype, torch.float64))
+def _warn_of_unusable_draws(unusable: Tensor) -> None:
+    if count := int(unusable.sum()):
+        message = f"{count} of {unusable.numel()} draws hold NaN or infinity: their designs stay as they are"
+        warnings.warn(message, RuntimeWarning, stacklevel=caller_level())
+
+
+def _has_gradient(x: Tensor) -> bool:
+    return x.requires_grad or (is_transformed(x) and _has_gradient(torch.func.debug_unwrap(x, recurse=False)))
 
 
 def _turned(
     network: Network, B: Tensor, F: Tensor, W: Tensor, equal: bool, tolerance: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    topology = network.topology
-    errors = _error_covariance(network, B, F)
-    turns = stream_turns(B, errors.roll(topology.wanted[0], 1), topology, equal, tolerance)
-    F, W = _with_fixed_phases(network, B, F, W, tolerance)
-    return B @ turns, F, W @ turns.roll(topology.wanted[0], 1)
-
-
-def _with_fixed_phases(network: Network, B: Tensor, F: Tensor, W: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
-    """`F` is free by one phase. Where it serves a single receiver, it is free by one for each mode of that downlink."""
+    topology, partner = network.topology, network.topology.wanted[0]
+    turns = stream_turns(B, error_covariance(network, B, F).roll(partner, 1), topology, equal, tolerance)
+    # With direct links, the lower rows of W take the first slot, which F does not touch.
+    relayed, direct = W.tensor_split([max(topology.rx_antennas)], -2)
     phase = relay_phase(F)
-    F, W = phase * F, phase.unsqueeze(1) * W
-    H, G = unit_channels(network)
-    # The energy that reaches the relay limits what it can take off a receiver's error.
-    served = (energy(H @ (B / design_scales(network)[0])) > tolerance / 100).roll(network.topology.wanted[0], 1)
-    served = (served & (served.sum(1, keepdim=True) == 1))[..., None, None]
-    turned, turn = mode_turns(F, (G * served).sum(1))
-    return torch.where(served.any(1), turned, F), torch.where(served, turn.unsqueeze(1) @ W, W)
+    F, relayed = phase * F, phase.unsqueeze(1) * relayed
+    if network.relay_antenna_power is None:
+        # A relay that serves a single receiver has a free phase for each mode, but those move power between antennas.
+        served = _lone_sender(network, B, tolerance / 100).roll(partner, 1)[..., None, None]
+        turned, turn = mode_turns(F, (unit_channels(network)[1] * served).sum(1))
+        F, relayed = turned.where(served.any(1), F), (turn.unsqueeze(1) @ relayed).where(served, relayed)
+    return B @ turns, F, torch.cat([relayed, direct], -2) @ turns.roll(partner, 1)
 
 
-def _error_covariance(network: Network, B: Tensor, F: Tensor) -> Tensor:
-    (H, G), (B_scale, F_scale, _) = unit_channels(network), design_scales(network)
-    B, F = B / B_scale, F / F_scale
-    W, _ = receive(H, G, B, F, network.topology)
-    gain = W.mH @ G @ F.unsqueeze(1) @ (H @ B).roll(network.topology.wanted[0], 1)
-    return torch.eye(B.shape[-1], dtype=B.dtype, device=B.device) - gain
+def _lone_sender(network: Network, B: Tensor, least: float) -> Tensor:
+    """`(n, J)`: true if no other sender's signal arrives anywhere with a signal-to-noise ratio above `least`."""
+    B, direct = B / design_scales(network)[0], unit_extras(network).direct
+    arriving = energy(unit_channels(network)[0] @ B)
+    sending = (arriving if direct is None else arriving + energy(direct @ B.unsqueeze(1)).sum(1)) > least
+    return sending & (sending.sum(1, keepdim=True) == 1)

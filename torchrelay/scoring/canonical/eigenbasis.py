@@ -17,8 +17,6 @@ def eigenbasis(matrix: Tensor, tie_break: Tensor, tolerance: float) -> Tensor:
     tied = cluster.unsqueeze(-1) == cluster.unsqueeze(-2)
     within = torch.where(tied, basis.mH @ tie_break.detach() @ basis, 0)
     basis = basis @ torch.linalg.eigh(within + torch.diag_embed(3 * cluster)).eigenvectors
-    if not matrix.requires_grad:
-        return basis
 
     # In this basis, with ties moved apart, the eigenvectors are the identity. They serve to carry the derivatives.
     turned = basis.mH @ matrix @ basis
