@@ -1,4 +1,4 @@
-"""Both backward modes against central differences."""
+"""The backward modes against central differences."""
 
 import warnings
 
@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchrelay as tr
 from tests.solvers.gradient.networks import arguments, network
-from torchrelay.solvers.gradient.backward import kkt
+from torchrelay.solvers.gradient.backward import envelope, implicit, unroll
 
 EXACT = tr.ProjectedGradient(tolerance=1e-13, memory=30, restarts=0, max_iterations=500)
 INPUTS = "H", "G", "source_power", "relay_power", "relay_noise", "destination_noise", "weights"
@@ -48,7 +48,7 @@ class Path:
         init = (sol.B.detach(), sol.F.detach()) if reference is EXACT else None
         moves = step * torch.eye(len(INPUTS)).double()[..., None].expand(-1, *self.shape)
         with torch.no_grad():
-            sides = [self.side(moves * sign, reference, init) for sign in (1, -1)]
+            sides = [self.side(moves * sign, reference, init, None if init else backward) for sign in (1, -1)]
         for name, loss in losses.items():
             (gradient,) = torch.autograd.grad(loss.sum(), t, retain_graph=True)
             expected = (sides[0][name] - sides[1][name]) / (2 * step)
@@ -57,7 +57,7 @@ class Path:
         assert sol.gradient_reliable.all()
         return sol
 
-    def side(self, moves, solver, init):
+    def side(self, moves, solver, init, backward):
         """The losses `(inputs, draws)` after each of `moves`, from one batched solve."""
         moved = [self.moved(t) for t in moves]
 
@@ -69,7 +69,7 @@ class Path:
         H = [stacked("H")[..., k, :, : topology.tx_antennas[k]] for k in range(pairs)]
         G = [stacked("G")[..., k, : topology.rx_antennas[k - pairs], :] for k in range(pairs)]
         net, weights = tr.Network(**self.given | levels | {"H": H, "G": G}), torch.stack([w for _, w in moved])
-        sol = tr.solve(net, solver, objective=self.objective, weights=weights, init=init)
+        sol = tr.solve(net, solver, objective=self.objective, weights=weights, init=init, backward=backward)
         return self.scores(sol, weights)
 
     def scores(self, sol, weights):
@@ -102,8 +102,9 @@ def test_implicit_gradient_with_a_source_that_backs_off():
 @pytest.mark.parametrize(
     "kind", ["one_way", "overloaded", "uneven", "large_relay", "two_way_overloaded", "two_way_uneven"]
 )
-def test_unrolled_gradient(kind, objective):
-    solver = tr.ProjectedGradient(max_iterations=10, tolerance=0)
+def test_unrolled_gradient_is_the_exact_derivative(kind, objective, monkeypatch):
+    monkeypatch.setattr(unroll, "_MOST_MISS", torch.inf)  # The check over a longer step has its own tests.
+    solver = tr.ProjectedGradient(max_iterations=7, tolerance=0)
     Path(arguments(kind, 2), objective).check(solver, "unroll", reference=solver, step=1e-7, design_error=1e-3)
 
 
@@ -132,7 +133,8 @@ def test_unrolled_gradient_reaches_the_start(kind):
 
 @pytest.mark.parametrize("objective", ["max", "sum"])
 def test_the_value_needs_no_linear_solve(objective, monkeypatch):
-    monkeypatch.setattr(kkt, "_pull_back", None)
+    monkeypatch.setattr(implicit, "following", None)
+    monkeypatch.setattr(envelope, "following", None)
     given = arguments("one_way", dtype=torch.complex64)
     weights = torch.tensor([1.0, 1.3])
     given["H"].requires_grad_()
@@ -153,28 +155,30 @@ def test_implicit_memory_does_not_grow_with_iterations():
 
 
 @pytest.mark.filterwarnings("ignore:.*no reliable gradient")
-@pytest.mark.parametrize("backward", ["implicit", "unroll"])
+@pytest.mark.parametrize("backward", ["implicit", "envelope", "unroll"])
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 @pytest.mark.parametrize("two_way", [False, True])
-def test_gradients_are_finite_on_degenerate_channels(backward, dtype, two_way, device):
-    H, G = (arguments("one_way", 1, dtype=dtype, device=device)[name][0] for name in "HG")
-    eye = torch.eye(4, dtype=dtype, device=device).view(2, 2, 4)
+def test_gradients_are_finite_on_degenerate_channels(backward, dtype, two_way):
+    H, G = (arguments("one_way", 1, dtype=dtype)[name][0] for name in "HG")
+    eye = torch.eye(4, dtype=dtype).view(2, 2, 4)
     H = torch.stack([H, eye.mT, eye[[0, 0]].mT, H[..., :1] @ H[..., :1, :], 0 * H]).requires_grad_()
     G = torch.stack([G, eye, eye[[0, 0]], G[..., :1] @ G[..., :1, :], G]).requires_grad_()
-    solver = tr.ProjectedGradient(max_iterations=10 if backward == "unroll" else 300, restarts=0)
+    solver = tr.ProjectedGradient(max_iterations=3 if backward == "unroll" else 300, restarts=0)
     sol = tr.solve(tr.Network(H, G, source_power=3, relay_power=10, two_way=two_way), solver, backward=backward)
     (sol.worst_nmse.sum() + sol.F.abs().square().sum()).backward()
     assert H.grad.abs().max() < 1e4 and G.grad.abs().max() < 1e4
     assert sol.gradient_reliable[0] and H.grad[0].abs().max() > 0
 
 
-def test_an_unconverged_draw_is_flagged_and_passes_on_nothing():
+@pytest.mark.parametrize("backward", ["implicit", "envelope"])
+@pytest.mark.parametrize(("objective", "tolerance"), [("max", 2e-3), ("sum", 0)])
+def test_an_unconverged_draw_is_flagged_and_passes_on_nothing(backward, objective, tolerance):
     power = torch.tensor(5.0, dtype=torch.float64, requires_grad=True)
     net = tr.Network(**arguments("one_way") | {"source_power": power})
-    sol = tr.solve(net, tr.ProjectedGradient(max_iterations=4))
+    sol = tr.solve(net, tr.ProjectedGradient(3, tolerance), objective=objective, backward=backward)
     assert not sol.gradient_reliable.any()
     with pytest.warns(RuntimeWarning, match="3 of 3 draws have no reliable gradient"):
-        sol.worst_nmse.sum().backward()
+        (sol.worst_nmse if objective == "max" else sol.mse).sum().backward()
     assert power.grad == 0
 
 
@@ -183,13 +187,12 @@ def test_a_loss_on_what_is_not_unique_is_flagged_in_the_backward_pass():
     H, G = tr.rayleigh(2, pairs=1, source_antennas=2, relay_antennas=2, destination_antennas=2, dtype=torch.complex128)
     sol = tr.solve(tr.Network(H.requires_grad_(), G, source_power=100, relay_power=100))
     assert sol.gradient_reliable.all()
-    with pytest.warns(RuntimeWarning, match="1 of 2 draws"):
+    with pytest.warns(RuntimeWarning, match=r"1 of 2 draws.*index 0"):
         (sol.F[0, 0, 0].abs() + sol.worst_nmse[1]).backward()
-    assert sol.gradient_reliable.tolist() == [False, True]
     assert H.grad[0].abs().max() == 0 < H.grad[1].abs().min()
 
 
-@pytest.mark.parametrize("backward", ["implicit", "unroll"])
+@pytest.mark.parametrize("backward", ["implicit", "envelope", "unroll"])
 def test_an_invalid_draw_does_not_reach_a_shared_parameter(backward):
     def gradient(H, G):
         power = torch.tensor(5.0, dtype=torch.float64, requires_grad=True)
@@ -204,9 +207,28 @@ def test_an_invalid_draw_does_not_reach_a_shared_parameter(backward):
     assert_close(gradient(H, G), gradient(H[1:], G[1:]))
 
 
-def test_backward_makes_no_tensor_on_the_default_device():
+SHORT = {"implicit": None, "envelope": None, "unroll": tr.ProjectedGradient(max_iterations=2)}
+
+
+def gradient_in_H(backward, **keywords):
+    given = arguments("one_way", 2, **keywords)
+    given["H"].requires_grad_()
+    sol = tr.solve(tr.Network(**given), SHORT[backward], backward=backward)
+    (sol.worst_nmse.sum() + sol.F[:, 0].abs().square().sum()).backward()
+    return given["H"].grad.cpu()
+
+
+@pytest.mark.parametrize("backward", SHORT)
+def test_backward_makes_no_tensor_on_the_default_device(backward):
     given = arguments("two_way", 2)
     given["H"].requires_grad_()
     with torch.device("meta"):
-        tr.solve(tr.Network(**given)).F.abs().square().sum().backward()
+        sol = tr.solve(tr.Network(**given), SHORT[backward], backward=backward)
+        (sol.worst_nmse.sum() + sol.F.abs().square().sum()).backward()
     assert given["H"].grad.abs().max() > 0
+
+
+@pytest.mark.parametrize("backward", SHORT)
+def test_every_device_gives_the_same_gradient(backward, device):
+    found, expected = (gradient_in_H(backward, device=each) for each in (device, None))
+    assert (found - expected).norm() < 0.05 * expected.norm()

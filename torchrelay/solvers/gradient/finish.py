@@ -21,12 +21,12 @@ def finished(
     converged: Tensor,
     reliable: Tensor,
     *,
-    keep_stationary: bool = False,
+    kept: Tensor | None = None,
 ) -> Result:
     """The result of a search that ended on `design`.
 
     A draw falls back on `init` where that is better. Where the search broke down, the naive design stands in.
-    With `keep_stationary`, a reliable draw keeps its design: it alone has the implicit gradient.
+    The draws marked in `kept` do not fall back for being beaten, since their gradient is that of `design`.
     """
     history, value = outcome.history, problem.score(design)
     # A search that has lost its precision shows it by disagreeing with the exact model; NaN does so too.
@@ -37,7 +37,7 @@ def finished(
         replaced = failed & ~(value < first)
         if problem.init is not None:
             beaten = (first < value) | (outcome.iterations == 0)
-            replaced = replaced | (beaten & ~(reliable & keep_stationary))
+            replaced = replaced | (beaten if kept is None else beaten & ~kept)
             history = torch.cat([first.unsqueeze(1), history[:, 1:]], 1).cummin(1).values
         design = ScoredDesign._make(
             torch.where(for_draws(replaced, x), y, x) for x, y in zip(design, fallback, strict=True)

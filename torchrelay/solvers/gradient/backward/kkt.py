@@ -1,4 +1,4 @@
-"""The optimal factors as a differentiable function of the constants, through the KKT conditions.
+"""How an optimum follows the constants, by the Karush-Kuhn-Tucker (KKT) conditions.
 
 At an optimum, with `e_j` the tied terms of the objective and `c_j = |B_j|^2` the limits that bind,
 
@@ -7,7 +7,7 @@ At an optimum, with `e_j` the tied terms of the objective and `c_j = |B_j|^2` th
 For a cotangent `v` on `x`, the adjoint `(z, a)` solves `Hessian z + sum_j a_j grad e_j + sum_j b_j grad c_j = v`, with
 `sum_j a_j = 0` and `z` tangent to the constraints. The constants then get the gradient of
 `-(z . sum_j multiplier_j grad e_j + sum_j a_j e_j)`. The system is singular along the symmetries of the factors, so
-it is solved by conjugate residuals, which never leave the range of the Hessian and never form it.
+it is solved by a Krylov method, which stays in the range of the Hessian and never forms it.
 """
 
 from collections.abc import Callable
@@ -16,145 +16,100 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchrelay.solvers.gradient.factored_mse import Constants, FactoredMse
-from torchrelay.solvers.gradient.packing import BLOCKS_PER_SENDER
+from torchrelay.model.problem import Problem
+from torchrelay.solvers.gradient.backward.krylov import least_residual
+from torchrelay.solvers.gradient.backward.model import Model, Optimum, Terms
 from torchrelay.utils.batches import for_draws
 
-_GOAL = 1e-4  # the relative residual at which the solve stops
-_ENOUGH = 1e-3  # and the most that counts as reliable if it runs out of rounds
-_MOST_DRIFT = 1e-2
-_ROUND = 16  # iterations between two looks at the residuals
+_ON_LIMIT = 1 - 1e-5  # wide enough for a search in single precision
 
 
-class Optimum(NamedTuple):
-    """What the search knows of a stationary point, batch first."""
+class Following(NamedTuple):
+    """All are `(n,)`."""
 
-    x: Tensor
-    multipliers: Tensor
-    """`(n, terms)`, summing to 1."""
-    tied: Tensor
-    """`(n, terms)`: whether a term attains the maximum."""
-    scale: Tensor
-    """`(n, blocks, rows)`, the inverse curvature of each row: the preconditioner."""
-
-
-def stationary(model: FactoredMse, constants: Constants, optimum: Optimum) -> Tensor:
-    """Return `optimum.x` with its implicit gradient, which is NaN for a draw whose system has no solution."""
-    return _Stationary.apply(model, optimum, *constants)
+    surrogate: Tensor
+    """It has the gradient of `v . x`, with `x` following the problem's tensors."""
+    residual: Tensor
+    """Of the adjoint system, relative to `v`."""
+    drift: Tensor
+    """How far the point may lie from the optimum, along the directions that `v` feels."""
 
 
-class _Stationary(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, model: FactoredMse, optimum: Optimum, *constants: Tensor) -> Tensor:
-        ctx.model, ctx.optimum = model, optimum
-        ctx.save_for_backward(*constants)
-        ctx.set_materialize_grads(False)
-        return optimum.x.clone()
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, v: Tensor | None) -> tuple[Tensor | None, ...]:
-        if v is None:
-            return (None,) * (2 + len(Constants._fields))
-        constants = Constants(*ctx.saved_tensors)
-        gradients = [torch.zeros_like(values) for values in constants]
-        draws = v.flatten(1).any(1).nonzero().flatten()
-        if len(draws):
-            found = _pull_back(ctx.model, _take(constants, draws), _take(ctx.optimum, draws), v[draws])
-            for gradient, part in zip(gradients, found, strict=True):
-                gradient[draws] = part
-        return None, None, *gradients
+def following(model: Model, problem: Problem, optimum: Optimum, v: Tensor, goal: Tensor | float) -> Following:
+    """Solve the adjoint system until its relative residual is `goal`, in the norm that `optimum.scale` gives."""
+    terms, constants = model.terms(problem), model.constants(problem)[0]
+    values, slope = terms(constants, optimum.x)
+    gradient = slope(optimum.multipliers)
+    with torch.no_grad():
+        size = v.abs().amax((1, 2, 3)).clamp_min(torch.finfo(v.dtype).tiny)
+        system = _System(terms, constants._make(x.detach() for x in constants), optimum, model.limited, slope)
+        right = system.scaled(v / for_draws(size, v))
+        reference = right.norm(dim=1).clamp_min(1e-100)
+        u = least_residual(system.operator, system.tangent(right), goal * reference)
+        left = right - system.hessian(slice(None))(u)
+        z, a = system.scaled(u.view_as(v)), system.tie_amounts(left)
+        residual = system.tangent(left).norm(dim=1)
+        drift = system.tangent(system.scaled(gradient)).norm(dim=1) * z.norm(dim=1)
+    surrogate = -size * ((z * gradient.flatten(1)).sum(1) + (a * values).sum(1))
+    return Following(surrogate, residual / reference, drift / reference)
 
 
-def _pull_back(model: FactoredMse, constants: Constants, optimum: Optimum, v: Tensor) -> list[Tensor]:
-    x, multipliers, tied, scale = optimum
-    size = v.abs().amax((1, 2, 3), keepdim=True)
-    root = scale.sqrt().unsqueeze(-1)
-    _, slope = model.terms(constants, x)
+def prices(x: Tensor, gradient: Tensor, limited: slice) -> Tensor:
+    """`(n, blocks, 1, 1)`: how hard each block presses against its limit, which is 0 for a free one."""
+    pressing = -(x * gradient).sum((2, 3), keepdim=True).clamp_max(0)
+    found = torch.zeros_like(pressing)
+    found[:, limited] = (pressing * (x.square().sum((2, 3), keepdim=True) > _ON_LIMIT))[:, limited]
+    return found
 
-    # The normals of the constraints. Each tie is taken against the term with the largest multiplier.
-    terms = torch.eye(tied.shape[1], dtype=x.dtype, device=x.device)
-    ties = (terms - terms[multipliers.argmax(1)].unsqueeze(1)) * tied.unsqueeze(-1)
-    normals = [slope(ties[:, j]) for j in range(tied.shape[1])]
-    gradient = slope(multipliers)
-    prices = -(x * gradient).sum((2, 3), keepdim=True)
-    sources = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)[::BLOCKS_PER_SENDER, :, None, None]
-    binding = (x.square().sum((2, 3), keepdim=True) > 1 - 1e-9) & (prices > 0) & (sources.sum(0) > 0)
-    normals += [x * source * binding for source in sources]
-    N = torch.stack([(root * normal).flatten(1) for normal in normals], 1)
-    lengths = N.norm(dim=2, keepdim=True).clamp_min(1e-100)
-    N = N / lengths
-    ridge = 1e-12 * torch.eye(N.shape[1], dtype=x.dtype, device=x.device)
-    coefficients = torch.linalg.solve_ex(N @ N.mT + ridge, N).result
 
-    def hessian(draws: Tensor | slice) -> Callable[[Tensor], Tensor]:
-        """The Hessian of the Lagrangian for some draws, in preconditioned coordinates."""
-        at, r, bend = x[draws].clone().requires_grad_(), root[draws], (prices * binding)[draws]
+class _System:
+    """The KKT matrix in coordinates where each row of `x` is divided by the root of its scale."""
+
+    def __init__(
+        self, terms: Terms, constants: Any, optimum: Optimum, limited: slice, slope: Callable[[Tensor], Tensor]
+    ) -> None:
+        x, multipliers = optimum.x, optimum.multipliers
+        self.terms, self.constants, self.optimum = terms, constants, optimum
+        self.root, self.prices = optimum.scale.sqrt().unsqueeze(-1), prices(x, slope(multipliers), limited)
+
+        def eye(size: int) -> Tensor:
+            return torch.eye(size, dtype=x.dtype, device=x.device)
+
+        # The normals of the constraints. Each tie is taken against the term with the largest multiplier.
+        each = eye(multipliers.shape[1])
+        self.ties = (each - each[multipliers.argmax(1)].unsqueeze(1)) * optimum.tied.unsqueeze(-1)
+        normals = [slope(tie) for tie in self.ties.unbind(1)]
+        normals += [x * (self.prices > 0) * block for block in eye(x.shape[1])[limited, :, None, None]]
+        N = torch.stack([self.scaled(normal) for normal in normals], 1)
+        self.lengths = N.norm(dim=2, keepdim=True).clamp_min(1e-100)
+        self.normals = N = N / self.lengths
+        self.duals = torch.linalg.solve_ex(N @ N.mT + 1e-12 * eye(len(normals)), N).result
+
+    def scaled(self, like_x: Tensor) -> Tensor:
+        return (self.root * like_x).flatten(1)
+
+    def tangent(self, u: Tensor, draws: Tensor | slice = slice(None)) -> Tensor:
+        """`u` less its parts along the normals."""
+        return u - (u.unsqueeze(1) @ self.duals[draws].mT @ self.normals[draws]).squeeze(1)
+
+    def tie_amounts(self, u: Tensor) -> Tensor:
+        """`(n, terms)`: the part of `u` along the ties, as amounts of each term's gradient."""
+        along = (self.duals @ u.unsqueeze(-1)) / self.lengths
+        return (along[:, : self.ties.shape[1]] * self.ties).sum(1)
+
+    def hessian(self, draws: Tensor | slice) -> Callable[[Tensor], Tensor]:
+        """The product with the Hessian of the Lagrangian, for some draws."""
+        at, root, bend = self.optimum.x[draws].clone().requires_grad_(), self.root[draws], self.prices[draws]
         with torch.enable_grad():
-            gradient = model.terms(_take(constants, draws), at)[1](multipliers[draws])
+            _, slope = self.terms(self.constants._make(x[draws] for x in self.constants), at)
+            gradient = slope(self.optimum.multipliers[draws])
 
         def product(u: Tensor) -> Tensor:
-            z = r * u.view_as(at)
-            return (r * (torch.autograd.grad(gradient, at, z, retain_graph=True)[0] + bend * z)).flatten(1)
+            z = root * u.view_as(at)
+            return (root * torch.autograd.grad(gradient, at, z, retain_graph=True)[0].addcmul(bend, z)).flatten(1)
 
         return product
 
-    def tangent(u: Tensor, normal: Tensor, dual: Tensor) -> Tensor:
-        return u - ((dual @ u.unsqueeze(-1)) * normal).sum(1)
-
-    def operator(draws: Tensor) -> Callable[[Tensor], Tensor]:
-        product, normal, dual = hessian(draws), N[draws], coefficients[draws]
-        return lambda u: tangent(product(u), normal, dual)
-
-    right = (root * v / size).flatten(1)
-    u, residual = _conjugate_residuals(operator, tangent(right, N, coefficients), right.norm(dim=1))
-    along = (coefficients @ (right - hessian(slice(None))(u)).unsqueeze(-1)) / lengths
-    a = (along[:, : tied.shape[1]] * ties).sum(1)
-
-    inputs = [values.detach().requires_grad_() for values in constants]
-    with torch.enable_grad():
-        values, slope = model.terms(Constants(*inputs), x)
-        total = (root * u.view_as(x) * slope(multipliers)).sum() + (a * values).sum()
-    # Along the directions that the loss feels, the point may lie this far from the optimum.
-    unsolved = tangent((root * gradient).flatten(1), N, coefficients).norm(dim=1)
-    drift = unsolved * (root * u.view_as(x)).flatten(1).norm(dim=1) / right.norm(dim=1)
-    factor = torch.where((residual <= _ENOUGH) & (drift <= _MOST_DRIFT), -size.flatten(), torch.nan)
-    return [gradient * for_draws(factor, gradient) for gradient in torch.autograd.grad(total, inputs)]
-
-
-def _conjugate_residuals(
-    operator: Callable[[Tensor], Callable[[Tensor], Tensor]], right: Tensor, reference: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Solve `A u = right` for each row, with `operator(rows)` applying the symmetric `A` of those rows.
-
-    Returns `u` and the residuals relative to `reference`. Rows stop one by one.
-    """
-
-    def ratio(a: Tensor, b: Tensor) -> Tensor:
-        return torch.where(b != 0, a / b, 0)
-
-    def dot(a: Tensor, b: Tensor) -> Tensor:
-        return (a * b).sum(1, keepdim=True)
-
-    state = [torch.zeros_like(right), right.clone(), *torch.zeros_like(right).repeat(2, 1, 1), right[:, :1] * 0]
-    goal = (_GOAL * reference).square().unsqueeze(1)
-    for _ in range(8 + 4 * right.shape[1] // _ROUND):
-        rows = (dot(state[1], state[1]) > goal).flatten().nonzero().flatten()
-        if not len(rows):
-            break
-        apply, least = operator(rows), goal[rows]
-        u, r, p, Ap, previous = (values[rows] for values in state)
-        for _ in range(_ROUND):
-            Ar = apply(r)
-            current = dot(r, Ar)
-            keep = ratio(current, previous)
-            p, Ap, previous = r + keep * p, Ar + keep * Ap, current
-            length = torch.where(dot(r, r) > least, ratio(current, dot(Ap, Ap)), 0)
-            u, r = u + length * p, r - length * Ap
-        for values, part in zip(state, (u, r, p, Ap, previous), strict=True):
-            values[rows] = part
-    return state[0], state[1].norm(dim=1) / reference
-
-
-def _take(group: Any, draws: Tensor | slice) -> Any:
-    return type(group)(*[values[draws] for values in group])
+    def operator(self, draws: Tensor) -> Callable[[Tensor], Tensor]:
+        product = self.hessian(draws)
+        return lambda u: self.tangent(product(u), draws)
