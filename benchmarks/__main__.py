@@ -1,4 +1,7 @@
-"""Run the benchmarks, print their tables as Markdown, and write them with CSV files and a plot."""
+"""Run the benchmarks, print their tables as Markdown, and write them with CSV files and a plot.
+
+Every speed target is a ratio of times taken in turns, in one run and on one thread. Use an idle machine.
+"""
 
 import argparse
 import os
@@ -18,7 +21,19 @@ from benchmarks.findings import Finding, Point, Table
 from benchmarks.plot import quality_against_time
 from benchmarks.timing import threads
 
-SECTIONS = "contest", "conic", "quality", "release", "threads", "sizes", "batch", "flops", "backward"
+SECTIONS = (
+    "contest",
+    "conic",
+    "quality",
+    "general",
+    "bound",
+    "release",
+    "threads",
+    "sizes",
+    "batch",
+    "flops",
+    "backward",
+)
 
 
 def main(words: Sequence[str] | None = None) -> None:
@@ -30,6 +45,8 @@ def main(words: Sequence[str] | None = None) -> None:
     sections = {name: import_module(f"benchmarks.sections.{name}") for name in arguments.only}
 
     findings: list[Finding] = []
+    if bench.quick:
+        findings.append(Table("A quick run", "It only checks the code: its figures and verdicts mean nothing."))
     if "native" not in bench.kernels:
         findings.append(Table("The native kernel", "Skipped: it does not run here, so ours is the torch kernel."))
     with threads(1), threadpool_limits(1, "blas"):

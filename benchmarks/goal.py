@@ -1,15 +1,16 @@
 """The goal that all contenders are timed to: within 1% of the best known designs.
 
-The best known design of a draw is the best of six starts of our own solver at a tolerance of 1e-4. A contender's
-**time to 1%** is that of its call at the least effort, the same for every draw, at which the mean over its draws of
-its cost over the best known is at most 1.01. A peer's effort is its number of steps, and ours is 1 over the tolerance.
-Our call includes the start and the scoring; a peer gets both free.
+The best known design of a draw is the best of the default call and six starts of our solver at a tolerance of 1e-4.
+A contender's **time to 1%** is that of its call at the least effort, the same for every draw, at which the mean over
+its draws of its cost over the best known is at most 1.01. A peer's effort is its number of steps, and ours is 1 over
+the tolerance. Our call includes the start and the scoring; a peer gets both free.
 """
 
 import math
 from collections.abc import Callable
 from functools import cache
 
+import torch
 from torch import Tensor
 
 import torchrelay as tr
@@ -21,7 +22,9 @@ _LONG = tr.ProjectedGradient(tolerance=1e-4, max_iterations=600, restarts=5, see
 
 
 def cost(scenario: Scenario, network: tr.Network, B: Tensor, F: Tensor) -> Tensor:
-    """Of each draw's design, by the library: the worst user's MSE."""
+    """Of each draw's design, by the library: the worst user's MSE, or 1 over the sum rate."""
+    if scenario.objective == "sum_rate":
+        return 1 / tr.rate(network, B, F).sum(-1).double().cpu()
     return tr.mse(network, B, F).amax(-1).double().cpu()
 
 
@@ -29,8 +32,8 @@ def cost(scenario: Scenario, network: tr.Network, B: Tensor, F: Tensor) -> Tenso
 def best_known(bench: Bench, scenario: Scenario) -> Tensor:
     network = bench.network(scenario)
     with bench.untimed():
-        solution = tr.solve(network, _LONG)
-    return cost(scenario, network, solution.B, solution.F)
+        solutions = [tr.solve(network, solver, objective=scenario.objective) for solver in (_LONG, None)]
+    return torch.minimum(*(cost(scenario, network, each.B, each.F) for each in solutions))
 
 
 def over_best(bench: Bench, scenario: Scenario, network: tr.Network, B: Tensor, F: Tensor) -> float:

@@ -17,9 +17,9 @@ from benchmarks.timing import Sample, in_turns, timed
 _FIRST_EFFORT, _MOST_EFFORT = 64, 2000  # ours, as 1 over the tolerance
 _ROUNDS, _PATIENCE = 4, 2
 METHOD = f"""\
-Our loosest tolerance and each peer's fewest steps, to within {Bench.resolution - 1:.0%}, at which the mean cost is \
-within 1% of the best known. Default calls run to their own stop. A time is the median of up to {_ROUNDS + 1} runs, \
-made in turns; a contender sits out once it has had {_PATIENCE} s. A peer with fewer draws has the first ones. Peers \
+Our loosest tolerance and each peer's fewest steps, to within {Bench.resolution - 1:.0%}, at which the mean cost is
+within 1% of the best known. Default calls run to their own stop. A time is the median of up to {_ROUNDS + 1} runs,
+made in turns; a contender sits out once it has had {_PATIENCE} s. A peer with fewer draws has the first ones. Peers
 pay nothing for the start, scoring, tuning or compiling. Cores is processor time over elapsed time."""
 
 
@@ -77,7 +77,7 @@ def _solving(
     bench: Bench, scenario: Scenario, network: tr.Network, options: dict[str, Any], effort: int | None
 ) -> Sample:
     solver = tr.ProjectedGradient(**options, **({} if effort is None else {"tolerance": 1 / effort}))
-    sample, solution = timed(partial(tr.solve, network, solver), bench.fill)
+    sample, solution = timed(partial(tr.solve, network, solver, objective=scenario.objective), bench.fill)
     ratio = over_best(bench, scenario, network, solution.B, solution.F)
     return sample | {"over best": ratio, "steps": float(solution.iterations.double().mean())}
 

@@ -4,6 +4,7 @@ import csv
 import os
 import platform
 import re
+import textwrap
 from collections.abc import Sequence
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -12,6 +13,9 @@ from typing import Any
 import torch
 
 from benchmarks.findings import Finding, Row, Table, Target
+
+_WIDTH = 120
+_FINE_COLUMNS = "over best", "NMSE"
 
 
 def heading(device: torch.device) -> str:
@@ -34,11 +38,11 @@ def tables(findings: Sequence[Finding]) -> list[Table]:
 
 
 def markdown(table: Table) -> str:
-    text = f"## {table.title}\n\n{table.note}"
+    text = f"## {table.title}\n\n{textwrap.fill(table.note, _WIDTH)}"
     if not table.rows:
         return text
     names = _columns(table)
-    lines = [names, ["---"] * len(names), *([_cell(row.get(name)) for name in names] for row in table.rows)]
+    lines = [names, ["---"] * len(names), *([_cell(row.get(name), name) for name in names] for row in table.rows)]
     return text + "\n\n" + "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
@@ -53,16 +57,16 @@ def _columns(table: Table) -> list[str]:
     return list(dict.fromkeys(name for row in table.rows for name in row))
 
 
-def _cell(value: Any) -> str:
-    """Three digits, but more just above 1, where the ratios of NMSEs lie."""
+def _cell(value: Any, column: str = "") -> str:
+    """Three digits, but more for the ratios of costs, which lie just above 1."""
     if isinstance(value, float):
-        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.4f}" if 0.99 < value < 1.02 else f"{value:.3g}"
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.4f}" if column in _FINE_COLUMNS else f"{value:.3g}"
     return "" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
 
 
 def _target_row(target: Target) -> Row:
     def shown(value: float | None) -> str:
-        return "" if value is None else _cell(value if value >= 100 else f"{value:.3g}") + target.unit
+        return "" if value is None else _cell(float(value)) + target.unit
 
     return {
         "what": target.what,

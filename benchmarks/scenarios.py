@@ -1,4 +1,4 @@
-"""The networks that are measured. Only the released interface is used, so that a baseline can build them too."""
+"""The networks that are measured. Those of the paper use only the released interface, so a baseline can build them."""
 
 from typing import NamedTuple
 
@@ -23,6 +23,9 @@ class Scenario(NamedTuple):
     two_way: bool = False
     spread_db: float = 0
     """On each hop, the strongest user's mean gain over the weakest's."""
+    objective: str = "max"
+    per_antenna: bool = False
+    """Whether each antenna has an equal share of its node's limit. One-way only."""
 
     def network(
         self, draws: int, dtype: torch.dtype = torch.complex64, device: torch.device | str = "cpu"
@@ -32,7 +35,11 @@ class Scenario(NamedTuple):
         H, G = tr.rayleigh(draws, **sizes, seed=0, dtype=dtype, device=device)
         if self.spread_db:
             H, G = (hop * self._amplitudes(draws, seed).to(hop) for seed, hop in enumerate((H, G)))
-        return tr.Network(H, G, source_power=tr.from_db(self.source_db), relay_power=RELAY_POWER, two_way=self.two_way)
+        limits = {"source_power": tr.from_db(self.source_db), "relay_power": RELAY_POWER}
+        if self.per_antenna:
+            limits["source_antenna_power"] = limits["source_power"] / self.source_antennas
+            limits["relay_antenna_power"] = RELAY_POWER / self.relay_antennas
+        return tr.Network(H, G, **limits, two_way=self.two_way)
 
     def _amplitudes(self, draws: int, seed: int) -> torch.Tensor:
         decibels = self.spread_db * places(np.random.default_rng(seed), draws, self.pairs)
@@ -49,3 +56,4 @@ ONE_WAY = Scenario("one-way, 10 dB"), Scenario("one-way, 25 dB", source_db=25)
 TWO_WAY = Scenario("two-way, 25 dB", 3, 2, 6, 6, source_db=25, two_way=True)
 NEAR_FAR = Scenario("near-far, 40 dB", spread_db=40)
 SCENARIOS = *ONE_WAY, TWO_WAY, NEAR_FAR
+GENERAL = Scenario("sum rate", objective="sum_rate"), Scenario("per-antenna limits", per_antenna=True)

@@ -15,15 +15,16 @@ from benchmarks.baseline import unpacked
 from benchmarks.families import SPREADS_DB, Family
 from benchmarks.findings import Target
 from benchmarks.goal import GOAL, cost, least_effort
-from benchmarks.peers.roster import ADAM, JAX_ADAM, JAX_LBFGS, SLSQP
+from benchmarks.peers.roster import ADAM, GENERAL_ADAM, JAX_ADAM, JAX_LBFGS, SLSQP
 from benchmarks.peers.runner import timed_design
-from benchmarks.peers.task import task_for, within_limits
+from benchmarks.peers.task import our_start, task_for, textbook_start, within_limits
 from benchmarks.processes import on_one_core, with_library_from
-from benchmarks.scenarios import SCENARIOS, Scenario
+from benchmarks.scenarios import GENERAL, SCENARIOS, Scenario
 
 ONE_WAY, TWO_WAY = Scenario("one-way", 2, 2, 3, 2, spread_db=10), Scenario("two-way", 2, 1, 3, 2, two_way=True)
 # The JAX peers share their model, and each case costs a compilation.
 CASES = [*product((ADAM, SLSQP), (ONE_WAY, TWO_WAY)), (JAX_ADAM, ONE_WAY), (JAX_LBFGS, TWO_WAY)]
+CASES += product([GENERAL_ADAM], GENERAL)
 
 
 @pytest.fixture(scope="module")
@@ -37,11 +38,12 @@ def pinned():
 @pytest.mark.parametrize(("peer", "scenario"), [case for case in CASES if case[0].installed], ids=lambda x: x.name)
 def test_a_peer_lowers_the_objective_of_the_library(peer, scenario, pinned):
     network = scenario.network(2, torch.complex128)
-    options = {"two_way": scenario.two_way, **peer.tunings[SCENARIOS[0].name].settings}
-    calls = [partial(timed_design, peer.function, task_for(network), steps, options) for steps in (1, 40)]
+    tuned_on, start = (scenario, textbook_start) if scenario in GENERAL else (SCENARIOS[0], our_start)
+    options = peer.options(scenario) | peer.tunings[tuned_on.name].settings
+    calls = [partial(timed_design, peer.function, task_for(network, start), steps, options) for steps in (1, 40)]
     first, last = ((pinned.submit(call).result() if peer.uses_jax else call())[1] for call in calls)
     before, after = (cost(scenario, network, *within_limits(network, design)) for design in (first, last))
-    assert_close(torch.tensor(last.worst_mse).double(), after, rtol=1e-3, atol=0)
+    assert_close(torch.tensor(last.cost).double(), after, rtol=1e-3, atol=0)
     assert (after < 0.98 * before).all()
 
 
@@ -55,7 +57,7 @@ def test_a_family_spreads_its_users_as_far_as_it_says():
 
 
 def test_a_quick_run_writes_its_report_and_every_contender_beats_the_naive_design(tmp_path):
-    main(["--quick", "--no-jax", "--output", str(tmp_path), "--only", "contest", "conic", "quality", "batch"])
+    main(["--quick", "--no-jax", "--output", str(tmp_path), "--only", "contest", "conic", "quality", "bound", "batch"])
     ratios = {
         row["contender"]: float(row["over best"])
         for name in ("time_to_1_one_way_10_db", "other_solvers")

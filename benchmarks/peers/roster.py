@@ -5,7 +5,9 @@ of 64, so there the number only sets how sure the mean is.
 """
 
 from importlib.util import find_spec
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from benchmarks.scenarios import Scenario
 
 
 class Tuning(NamedTuple):
@@ -21,6 +23,12 @@ class Peer(NamedTuple):
     """`module.name` within this package, to be imported where it runs."""
     most_steps: int
     tunings: dict[str, Tuning]
+    told: tuple[str, ...] = ("two_way",)
+    """Its other arguments: fields of the scenario, and `device`."""
+
+    def options(self, scenario: Scenario, device: str = "cpu") -> dict[str, Any]:
+        known = scenario._asdict() | {"device": device}
+        return {name: known[name] for name in self.told}
 
     @property
     def uses_jax(self) -> bool:
@@ -37,18 +45,19 @@ ADAM = Peer(
     2000,
     {
         "one-way, 10 dB": Tuning(
-            1024, 110, {"rate": 0.0071, "friction": 0.28, "sharpness": 110, "hardening": 32, "balance": 0.71}
+            1024, 102, {"rate": 0.0071, "friction": 0.28, "sharpness": 110, "hardening": 32, "balance": 0.71}
         ),
         "one-way, 25 dB": Tuning(
-            1024, 110, {"rate": 0.014, "friction": 0.14, "sharpness": 56, "hardening": 63, "balance": 1.4}
+            1024, 127, {"rate": 0.014, "friction": 0.14, "sharpness": 56, "hardening": 63, "balance": 1.4}
         ),
         "two-way, 25 dB": Tuning(
-            256, 252, {"rate": 0.02, "friction": 0.098, "sharpness": 80, "hardening": 32, "balance": 0.71}
+            256, 272, {"rate": 0.02, "friction": 0.098, "sharpness": 80, "hardening": 32, "balance": 0.71}
         ),
         "near-far, 40 dB": Tuning(
-            256, 833, {"rate": 0.01, "friction": 0.015, "sharpness": 560, "hardening": 140, "balance": 1}
+            256, 899, {"rate": 0.01, "friction": 0.015, "sharpness": 560, "hardening": 140, "balance": 1}
         ),
     },
+    ("two_way", "device"),
 )
 SLSQP = Peer(
     "SLSQP",
@@ -56,9 +65,9 @@ SLSQP = Peer(
     300,
     {
         "one-way, 10 dB": Tuning(64, 27, {"rate": 2, "balance": 0.71}),
-        "one-way, 25 dB": Tuning(64, 21, {"rate": 0.25, "balance": 0.51}),
-        "two-way, 25 dB": Tuning(64, 43, {"rate": 0.5, "balance": 0.71}),
-        "near-far, 40 dB": Tuning(64, 93, {"rate": 0.5, "balance": 0.71}),
+        "one-way, 25 dB": Tuning(64, 25, {"rate": 0.25, "balance": 0.51}),
+        "two-way, 25 dB": Tuning(64, 46, {"rate": 0.5, "balance": 0.71}),
+        "near-far, 40 dB": Tuning(64, 116, {"rate": 0.5, "balance": 0.71}),
     },
 )
 JAX_ADAM = Peer(
@@ -67,13 +76,13 @@ JAX_ADAM = Peer(
     2000,
     {
         "one-way, 10 dB": Tuning(
-            256, 110, {"rate": 0.01, "friction": 0.28, "sharpness": 110, "hardening": 32, "balance": 0.71}
+            256, 102, {"rate": 0.01, "friction": 0.28, "sharpness": 110, "hardening": 32, "balance": 0.71}
         ),
         "one-way, 25 dB": Tuning(
-            256, 110, {"rate": 0.014, "friction": 0.14, "sharpness": 56, "hardening": 45, "balance": 2}
+            256, 118, {"rate": 0.014, "friction": 0.14, "sharpness": 56, "hardening": 45, "balance": 2}
         ),
         "two-way, 25 dB": Tuning(
-            64, 252, {"rate": 0.02, "friction": 0.098, "sharpness": 80, "hardening": 32, "balance": 0.71}
+            64, 272, {"rate": 0.02, "friction": 0.098, "sharpness": 80, "hardening": 32, "balance": 0.71}
         ),
         "near-far, 40 dB": Tuning(
             128, 833, {"rate": 0.01, "friction": 0.015, "sharpness": 560, "hardening": 140, "balance": 1}
@@ -85,10 +94,23 @@ JAX_LBFGS = Peer(
     "jax_optax.lbfgs",
     2000,
     {
-        "one-way, 10 dB": Tuning(1024, 40, {"rate": 0.1, "sharpness": 120, "hardening": 63, "balance": 0.5}),
+        "one-way, 10 dB": Tuning(1024, 38, {"rate": 0.1, "sharpness": 120, "hardening": 63, "balance": 0.5}),
         "one-way, 25 dB": Tuning(1024, 42, {"rate": 0.071, "sharpness": 60, "hardening": 64, "balance": 0.7}),
-        "two-way, 25 dB": Tuning(256, 118, {"rate": 0.14, "sharpness": 80, "hardening": 32, "balance": 0.7}),
-        "near-far, 40 dB": Tuning(256, 473, {"rate": 0.12, "sharpness": 280, "hardening": 32, "balance": 1}),
+        "two-way, 25 dB": Tuning(256, 127, {"rate": 0.14, "sharpness": 80, "hardening": 32, "balance": 0.7}),
+        "near-far, 40 dB": Tuning(256, 438, {"rate": 0.12, "sharpness": 280, "hardening": 32, "balance": 1}),
     },
 )
+GENERAL_ADAM = Peer(
+    "plain Adam",
+    "general_adam.general_adam",
+    2000,
+    {
+        "sum rate": Tuning(512, 64, {"rate": 0.039, "friction": 0.39, "balance": 0.71}),
+        "per-antenna limits": Tuning(
+            512, 116, {"rate": 0.0071, "friction": 0.28, "sharpness": 110, "hardening": 45, "balance": 0.71}
+        ),
+    },
+    ("objective", "per_antenna", "device"),
+)
 PEERS = ADAM, SLSQP, JAX_ADAM, JAX_LBFGS
+"""Those for the paper's problem."""

@@ -6,11 +6,12 @@ from pkgutil import resolve_name
 from typing import Any
 
 import torch
+from threadpoolctl import threadpool_limits
 
 from benchmarks.bench import Bench
 from benchmarks.goal import over_best
-from benchmarks.peers.roster import ADAM, Peer
-from benchmarks.peers.task import Design, Task, task_for, within_limits
+from benchmarks.peers.roster import GENERAL_ADAM, Peer
+from benchmarks.peers.task import Design, Task, our_start, task_for, textbook_start, within_limits
 from benchmarks.scenarios import Scenario
 from benchmarks.timing import Sample, timed
 
@@ -21,8 +22,8 @@ class Runner:
     def __init__(self, bench: Bench, scenario: Scenario, peer: Peer, draws: int, pinned: Executor | None) -> None:
         self.bench, self.scenario, self.peer, self.pinned = bench, scenario, peer, pinned
         self.network = bench.network(scenario, min(draws, bench.draws), torch.complex128)
-        self.task = task_for(self.network)
-        self.options = {"two_way": scenario.two_way} | ({"device": str(bench.device)} if peer is ADAM else {})
+        self.task = task_for(self.network, textbook_start if peer is GENERAL_ADAM else our_start)
+        self.options = peer.options(scenario, str(bench.device))
         self(1, peer.tunings[scenario.name].settings)  # Imports and compilation are not timed.
 
     def __call__(self, steps: int, settings: dict[str, float]) -> Sample:
@@ -33,4 +34,6 @@ class Runner:
 
 
 def timed_design(function: str, task: Task, steps: int, options: dict[str, Any]) -> tuple[Sample, Design]:
-    return timed(partial(resolve_name(f"{__package__}.{function}"), task, steps, **options))
+    peer = resolve_name(f"{__package__}.{function}")
+    with threadpool_limits(1, "blas"):  # Importing the peer may have loaded another BLAS.
+        return timed(partial(peer, task, steps, **options))

@@ -1,5 +1,6 @@
 """What a peer is given and what it returns, as NumPy arrays in unit form."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +9,15 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 import torchrelay as tr
-from torchrelay.model.unit_form import design_scales, unit_channels
+from torchrelay.model.objectives import as_objective
+from torchrelay.model.problem import unit_problem
+from torchrelay.model.unit_form import design_scales
 from torchrelay.solvers.factors import to_design
 from torchrelay.solvers.starts import informed_factors
 
 
 class Task(NamedTuple):
-    """The channels and our start, in coordinates that suit a search: `B = scale V` and `F = X whitener`.
+    """The channels and a start, in coordinates that suit a search: `B = scale V` and `F = X whitener`.
 
     Each sender's `V` has length 1, however far the start backs it off, and `X` acts on the relay's whitened input.
     The first axis of each array is the draw.
@@ -31,14 +34,28 @@ class Task(NamedTuple):
 class Design(NamedTuple):
     B: NDArray
     F: NDArray
-    worst_mse: NDArray
+    cost: NDArray
     """By the peer's own formula. The benchmarks score `B` and `F` anew."""
 
 
-def task_for(network: tr.Network) -> Task:
-    """With the first start of `ProjectedGradient`."""
+def our_start(problem: tr.Problem) -> tuple[Tensor, Tensor]:
+    """The first start of `ProjectedGradient`."""
+    return to_design(problem, informed_factors(problem))
+
+
+def textbook_start(problem: tr.Problem) -> tuple[Tensor, Tensor]:
+    """One-way: each link's singular vectors at equal power, and MMSE filters for both hops at the relay."""
+    H, G, streams = problem.H, problem.G, max(problem.topology.streams)
+    B = torch.linalg.svd(H).Vh.mH[..., :streams] / streams**0.5
+    U = torch.linalg.svd(G).U[..., :streams] / (streams * H.shape[1]) ** 0.5
+    signals = ((link @ directions).transpose(1, 2).flatten(2) for link, directions in ((H, B), (G.mH, U)))
+    D, T = (torch.linalg.solve(S @ S.mH + torch.eye(S.shape[1], device=S.device), S) for S in signals)
+    return problem.feasible(B, T @ D.mH)
+
+
+def task_for(network: tr.Network, start: Callable[[tr.Problem], tuple[Tensor, Tensor]]) -> Task:
     problem = _unit_problem(network)
-    B, F = to_design(problem, informed_factors(problem))
+    B, F = start(problem)
     S = (problem.H @ B).transpose(1, 2).flatten(2)
     root = torch.linalg.cholesky(S @ S.mH + torch.eye(S.shape[1], device=S.device))
     scale = torch.linalg.matrix_norm(B, keepdim=True)
@@ -58,5 +75,4 @@ def within_limits(network: tr.Network, design: Design) -> tuple[Tensor, Tensor]:
 
 
 def _unit_problem(network: tr.Network) -> tr.Problem:
-    weights = torch.ones_like(network.source_power)
-    return tr.Problem(*unit_channels(network), weights, network.topology, "max", None, "unroll")
+    return unit_problem(network, torch.ones_like(network.source_power), as_objective("max"), "unroll")

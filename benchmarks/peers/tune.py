@@ -9,21 +9,20 @@ import math
 from functools import cache, partial
 
 import torch
-from threadpoolctl import threadpool_limits
 
 from benchmarks.bench import Bench
 from benchmarks.goal import least_effort
-from benchmarks.peers.roster import PEERS, Tuning
+from benchmarks.peers.roster import GENERAL_ADAM, Tuning
 from benchmarks.peers.runner import Runner
 from benchmarks.processes import on_one_core
-from benchmarks.scenarios import SCENARIOS
+from benchmarks.scenarios import GENERAL, SCENARIOS
 
 _FACTORS = 2, 1.4
 _GAIN = 1e-4
 
 
 def tuned(run: Runner, tuning: Tuning) -> tuple[Tuning, float]:
-    """Scale one setting at a time while that lowers the NMSE, then fit the steps; first coarsely, then finely."""
+    """Scale one setting at a time while that lowers the cost, then fit the steps; first coarsely, then finely."""
     steps, settings = tuning.steps, tuning.settings
 
     @cache
@@ -58,10 +57,11 @@ def main() -> None:
     arguments = parser.parse_args()
     bench = Bench(torch.device("cpu"), draws=arguments.draws)
     torch.set_num_threads(1)
-    with on_one_core() as pinned, threadpool_limits(1, "blas"):
-        for peer in (peer for peer in PEERS if peer.installed and peer.name.startswith(arguments.peer)):
+    with on_one_core() as pinned:
+        for peer in (peer for peer in (*bench.peers, GENERAL_ADAM) if peer.name.startswith(arguments.peer)):
             print(peer.name)
-            for scenario in (each for each in SCENARIOS if each.name.startswith(arguments.scenario)):
+            scenarios = GENERAL if peer is GENERAL_ADAM else SCENARIOS
+            for scenario in (each for each in scenarios if each.name.startswith(arguments.scenario)):
                 tuning = peer.tunings[scenario.name]
                 tuning, ratio = tuned(Runner(bench, scenario, peer, tuning.draws, pinned), tuning)
                 print(f'    "{scenario.name}": Tuning{tuple(tuning)},  # {ratio:.4f} of the best known', flush=True)

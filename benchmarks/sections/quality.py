@@ -17,10 +17,10 @@ _LONG = tr.ProjectedGradient(tolerance=2e-4, max_iterations=1000, restarts=40, s
 _SHARE = 1 / 16  # of the run's draws, for each family and objective
 _MEAN_LIMITS, _MEAN_AIM, _DRAW_LIMIT = {"one-way": 0.3, "two-way": 0.5}, 0.1, 5  # in percent
 _NOTE = f"""\
-{len(FAMILIES)} sizes under both objectives. Each draw has its own powers, and a spread of gains of up to \
-{max(SPREADS_DB)} dB on either hop or both; a third each have unequal powers, noises and weights. The excess, in \
-percent, is that of the default call's objective over the best known: the least of its own in either precision and \
-that of {_LONG.restarts + 1} starts at a tolerance of {_LONG.tolerance} in complex128. A relay is overloaded if it has \
+{len(FAMILIES)} sizes under both objectives. Each draw has its own powers, and a spread of gains of up to
+{max(SPREADS_DB)} dB on either hop or both; a third each have unequal powers, noises and weights. The excess, in
+percent, is that of the default call's objective over the best known: the least of its own in either precision and
+that of {_LONG.restarts + 1} starts at a tolerance of {_LONG.tolerance} in complex128. A relay is overloaded if it has
 fewer antennas than there are streams."""
 
 

@@ -23,17 +23,17 @@ class Call(NamedTuple):
     dtype: torch.dtype
     share: float
     """Of the run's draws, for every version alike."""
-    rounds: int
     targets: dict[str, tuple[float, float | None]]
     """The kernels to time, each with its limit and its aim."""
 
 
+_ROUNDS, _PATIENCE = 3, 5
 _ONE_WAY_TARGETS = {"native": (8, 20), "torch": (1 / 1.1, None)}
 _CALLS = [
-    *(Call("default call", workloads.batch, s, dtype, 1, 3, _ONE_WAY_TARGETS) for s in ONE_WAY for dtype in DTYPES),
-    Call("default call", workloads.batch, TWO_WAY, DTYPES[0], 1 / 4, 2, {"native": (15, 40), "torch": (2, None)}),
-    *(Call("one draw at a time", workloads.singly, s, DTYPES[0], 1 / 64, 3, {"native": (25, 100)}) for s in ONE_WAY),
-    *(Call("implicit mode", workloads.implicit, s, DTYPES[0], 1, 1, {"native": (4, 10)}) for s in ONE_WAY),
+    *(Call("default call", workloads.batch, s, dtype, 1, _ONE_WAY_TARGETS) for s in ONE_WAY for dtype in DTYPES),
+    Call("default call", workloads.batch, TWO_WAY, DTYPES[0], 1 / 4, {"native": (15, 40), "torch": (2, None)}),
+    *(Call("one draw at a time", workloads.singly, s, DTYPES[0], 1 / 64, {"native": (25, 100)}) for s in ONE_WAY),
+    *(Call("implicit mode", workloads.implicit, s, DTYPES[0], 1 / 2, {"native": (4, 10)}) for s in ONE_WAY),
 ]
 # For the implicit mode: the figures of a sample that each part adds up, and whether the target applies to it.
 _PASSES = {
@@ -42,10 +42,10 @@ _PASSES = {
     ", both passes, value loss": (["forward", "value"], True),
     ", both passes, design loss": (["forward", "design"], True),
 }
-_NOTE = """\
-Milliseconds a draw: medians over the rounds, in each of which the versions take turns on the same draws. NMSE is
-the mean worst-user NMSE of the first kernel, over the release's. The value loss is `worst_nmse`; the design loss
-scores `B` and `F` on channels that differ by 10%."""
+_NOTE = f"""\
+Milliseconds a draw: medians of up to {_ROUNDS} turns on the same draws; a version sits out once it has had
+{_PATIENCE} s. NMSE is the mean worst-user NMSE of the first kernel, over the release's. The value loss is
+`worst_nmse`; the design loss scores `B` and `F` on channels that differ by 10%."""
 
 
 def measure(bench: Bench) -> Findings:
@@ -74,7 +74,7 @@ def _compared(bench: Bench, call: Call, release: Executor) -> Iterator[Row | Tar
     for version in [] if bench.quick else versions:
         turn(version, 1)
     turns = {version: partial(turn, version, draws) for version in versions}
-    samples = in_turns(turns, bench.rounds(call.rounds))
+    samples = in_turns(turns, bench.rounds(_ROUNDS), _PATIENCE)
 
     case = f"{call.scenario.name}, {dtype_name(call.dtype)}"
     parts = _PASSES if call.workload is workloads.implicit else {"": (["seconds"], True)}

@@ -30,15 +30,16 @@ _ROUNDS, _PATIENCE = 3, 0.6
 _NOTE = f"""\
 Milliseconds a draw in complex64 at Ps = 10 dB, for one start of at most {_ITERATIONS} iterations: medians of up to
 {_ROUNDS} turns. The kernel that the default takes is the one whose result it returns to the last bit. Where that is
-torch, the ratio is 1 but for noise, and the target counts it as 1."""
+torch, the ratio is 1 but for noise."""
 
 
 def measure(bench: Bench) -> Findings:
     sizes = _SIZES[1:3] if bench.quick else _SIZES
     rows = [_row(bench, scenario, draws) for scenario, larger in sizes for draws in (1, larger)]
     yield Table("Sizes", _NOTE, rows)
-    ratios = [1.0 if row["default takes"] == "torch" else row["torch / default"] for row in rows]
-    yield Target("the default kernel against torch", f"the least of {len(rows)} sizes and batches", min(ratios), 1)
+    if ratios := [row["torch / default"] for row in rows if row["default takes"] != "torch"]:
+        case = f"the least of the {len(ratios)} cases in {len(rows)} where the default is not torch itself"
+        yield Target("the default kernel against torch", case, min(ratios), 1)
 
 
 def _row(bench: Bench, scenario: Scenario, draws: int) -> Row:
