@@ -15,7 +15,7 @@ from benchmarks.timing import Sample, threads, timed
 
 RELEASE = "5d32f87"
 DTYPES = torch.complex64, torch.complex128
-_QUICK_DRAWS = 4
+_QUICK_DRAWS = 2
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from benchmarks.findings import Findings, Row, Table, Target
 from benchmarks.scenarios import ONE_WAY
 from benchmarks.timing import Sample, in_turns, timed
 
+_CASES = (ONE_WAY[0], DTYPES[0]), (ONE_WAY[1], DTYPES[0]), (ONE_WAY[0], DTYPES[1])
 _ROUNDS, _PATIENCE = 3, 1.5
 _NOTE = f"""\
 Milliseconds a draw: medians of up to {_ROUNDS} turns. The last column is the mean of the bound over the worst MSE of
@@ -16,7 +17,7 @@ the default call's design."""
 
 def measure(bench: Bench) -> Findings:
     rows = []
-    for scenario, dtype in ((ONE_WAY[0], DTYPES[0]), (ONE_WAY[1], DTYPES[0]), (ONE_WAY[0], DTYPES[1])):
+    for scenario, dtype in _CASES[:1] if bench.quick else _CASES:
         case = f"{scenario.name}, {dtype_name(dtype)}"
         rows.append({"case": case} | _row(bench, bench.network(scenario, dtype=dtype)))
         yield Target("the lower bound, in default torch solves", case, rows[-1]["ratio"], 4, ceiling=True)
