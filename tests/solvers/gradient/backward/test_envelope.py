@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import torchrelay as tr
-from tests.solvers.gradient.backward.differences import Probe
+from benchmarks.gradient_modes import Probe, relative_errors
 from tests.solvers.gradient.networks import arguments
 from tests.solvers.gradient.test_backward import EXACT, INPUTS, Path
 from torchrelay.solvers.gradient.backward import modes
@@ -35,9 +35,9 @@ def test_the_gradient_in_channels_powers_noise_and_weights(kind, objective):
 def test_the_median_error_at_the_default_tolerance(sizes, db, two_way, dtype):
     exact, rough = (Probe(sizes, db, 12, 3, two_way=two_way, dtype=each) for each in (torch.complex128, dtype))
     sol, found, passed = rough.slopes("value", backward="envelope")
-    expected = exact.differences("value", 1e-3, tr.ProjectedGradient(3000, 1e-11, 40), init=(sol.B, sol.F))
+    expected = exact.of_the_optimum(sol)["value"]
     assert passed.all()
-    assert ((found - expected).norm(dim=0) / expected.norm(dim=0)).median() < 0.05
+    assert relative_errors(found, expected).median() < 0.05
 
 
 def test_it_is_the_plain_call_with_no_gradient_for_the_design(monkeypatch):

@@ -13,7 +13,7 @@ from torchrelay.solvers.gradient.packing import precoder_blocks
 STATIONARY = 1e-6
 """The residual below which a point counts as stationary."""
 # An objective of one term has no gap between terms, which is the slower part of the residual, so its goal is lower.
-_GOAL, _GOAL_FOR_ONE_TERM = 1e-8, 1e-11
+_GOAL, _GOAL_FOR_ONE_TERM = 1e-11, 1e-14
 _MOST_ITERATIONS = 10_000
 # At a high SNR the optimum is flat in many directions, and a short memory keeps forgetting them.
 _MEMORY = 40

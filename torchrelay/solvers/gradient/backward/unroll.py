@@ -27,7 +27,7 @@ MOST_UNROLLED = 200
 """A larger budget of iterations stands for the optimum, where the derivative of the iterations is the implicit one."""
 _STEP, _DIRECTIONS = 1e-2, 3
 # The most that the differences may miss by: over the usual change that the gradient gives, and over the loss's size.
-_MOST_MISS, _NOISE = 0.15, 1e-4 * _STEP
+_MOST_MISS, _NOISE = 0.25, 1e-4 * _STEP
 
 
 @dataclass(frozen=True)

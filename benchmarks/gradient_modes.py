@@ -1,0 +1,134 @@
+"""The cost, error and flagged share of each backward mode, for docs/gradients.md.
+
+    python -m benchmarks.gradient_modes            the table against SNR
+    python -m benchmarks.gradient_modes --unroll   the unrolled mode against its number of iterations
+
+The value loss is the objective. The design loss is the total MSE of the design on channels that are 10% off.
+"""
+
+import argparse
+import itertools
+import time
+import warnings
+
+import torch
+
+import torchrelay as tr
+
+EXACT = tr.ProjectedGradient(tolerance=1e-13, memory=60, max_iterations=3000, restarts=0)
+LOSSES = "value", "design"
+TRAINING_STEP = 1e-2
+SIZES = {"one-way": (3, 3, 9, 3), "two-way": (3, 2, 6, 6)}  # those of the paper's Figs. 2 and 5
+COLUMNS = [("envelope", "value"), ("implicit", "value"), ("implicit", "design"), ("unroll", "value")]
+
+
+class Probe:
+    """Rayleigh channels of `sizes` (pairs, and antennas at source, relay and destination), with every link at `db`."""
+
+    def __init__(self, sizes, db, draws, directions, *, two_way=False, objective="max", dtype=torch.complex128):
+        names = "pairs", "source_antennas", "relay_antennas", "destination_antennas"
+        both = tr.rayleigh((2 + directions) * draws, **dict(zip(names, sizes, strict=True)), dtype=dtype)
+        self.channels, errors = [x[:draws] for x in both], [x[draws : 2 * draws] for x in both]
+        self.moves = [x[2 * draws :].unflatten(0, (directions, draws)) for x in both]
+        self.levels = {"source_power": tr.from_db(db), "relay_power": tr.from_db(db), "two_way": two_way}
+        self.other = tr.Network(*(x + 0.1 * e for x, e in zip(self.channels, errors, strict=True)), **self.levels)
+        self.objective = objective
+
+    def solve(self, channels, *solver, **keywords):
+        return tr.solve(tr.Network(*channels, **self.levels), *solver, objective=self.objective, **keywords)
+
+    def loss(self, sol, name):
+        if name == "design":
+            return tr.mse(self.other, sol.B, sol.F).sum(-1)
+        return sol.worst_nmse if self.objective == "max" else sol.mse.sum(-1)
+
+    def slopes(self, name, *solver, **keywords):
+        """The solution, the derivatives `(directions, draws)`, and which draws passed on a gradient."""
+        channels = [x.clone().requires_grad_() for x in self.channels]
+        sol = self.solve(channels, *solver, **keywords)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*no reliable gradient")
+            gradients = torch.autograd.grad(self.loss(sol, name).sum(), channels)
+        found = sum((g.conj() * move).real.sum((2, 3, 4)) for g, move in zip(gradients, self.moves, strict=True))
+        return sol, found, found.any(0)
+
+    @torch.no_grad()
+    def differences(self, step, *solver, **keywords):
+        """`(directions, draws)` for each loss."""
+        moved = [torch.stack([x + step * m, x - step * m]) for x, m in zip(self.channels, self.moves, strict=True)]
+        sol = self.solve(moved, *solver, **keywords)
+        return {name: torch.sub(*self.loss(sol, name)) / (2 * step) for name in LOSSES}
+
+    def of_the_optimum(self, sol):
+        """Differences of the local optimum that `sol` is near."""
+        with torch.no_grad():
+            optimum = self.solve(self.channels, EXACT, init=sol)
+        return self.differences(1e-3, EXACT, init=optimum)
+
+
+def relative_errors(found, expected):
+    return (found - expected).norm(dim=0) / expected.norm(dim=0)
+
+
+def cpu_time(call, *arguments, **keywords):
+    """The time of the first call, or the least of three if they are short."""
+    times = []
+    while len(times) < 3 and sum(times) < 1:
+        start = time.process_time()
+        result = call(*arguments, **keywords)
+        times.append(time.process_time() - start)
+    return min(times), result
+
+
+def against_snr(draws, checked):
+    print("| network | SNR, dB |", " | ".join(f"{mode}, {loss} loss" for mode, loss in COLUMNS), "|")
+    print("| --- " * (2 + len(COLUMNS)) + "|")
+    for (name, sizes), db in itertools.product(SIZES.items(), (0, 20, 40, 60)):
+        many = Probe(sizes, db, draws, 1, two_way=name == "two-way", dtype=torch.complex64)
+        few = Probe(sizes, db, checked, 3, two_way=name == "two-way")
+        cells, optimal = [], few.of_the_optimum(few.slopes("value")[0])
+        for mode, loss in COLUMNS:
+            solver = tr.ProjectedGradient(max_iterations=20) if mode == "unroll" else None
+            plain, _ = cpu_time(many.solve, many.channels)
+            both, (_, _, passed) = cpu_time(many.slopes, loss, solver, backward=mode)
+            _, found, usable = few.slopes(loss, solver, backward=mode)
+            expected = few.differences(TRAINING_STEP, solver, backward=mode) if solver else optimal
+            error = f"{100 * relative_errors(found, expected[loss])[usable].median():.2g}%" if usable.any() else "none"
+            cost = f"{both / plain:.1f}" if both < 10 * plain else f"{both / plain:.0f}"
+            cells.append(f"{cost} / {error} / {1 - passed.float().mean():.0%}")
+        print(f"| {name} | {db} |", " | ".join(cells), "|", flush=True)
+
+
+def against_iterations(draws):
+    print("| network | objective | iterations | over the plain call |", " | ".join(f"{x} loss" for x in LOSSES), "|")
+    print("| --- " * (4 + len(LOSSES)) + "|")
+    for (name, sizes), objective in itertools.product(SIZES.items(), ("max", "sum")):
+        probe = Probe(sizes, 15, draws, 5, two_way=name == "two-way", objective=objective, dtype=torch.complex64)
+        plain = probe.loss(probe.solve(probe.channels), "value")
+        for iterations in 5, 20, 40, 100, tr.ProjectedGradient().max_iterations:
+            solver, cells = tr.ProjectedGradient(max_iterations=iterations), []
+            expected = probe.differences(TRAINING_STEP, solver, backward="unroll")
+            for loss in LOSSES:
+                sol, found, passed = probe.slopes(loss, solver, backward="unroll")
+                cosines = torch.cosine_similarity(found, expected[loss], dim=0)[passed]
+                low = int((cosines < 0.9).sum())
+                cells.append(f"{int((~passed).sum())} flagged, {low} below 0.9, median {cosines.median():.3f}")
+            excess = (probe.loss(sol, "value") / plain).mean() - 1
+            print(f"| {name} | {objective} | {iterations} | {excess:.1%} |", " | ".join(cells), "|", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--unroll", action="store_true")
+    parser.add_argument("--draws", type=int, default=128, help="for the cost and the flagged share")
+    parser.add_argument("--checked", type=int, default=16, help="draws for the finite differences")
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    if arguments.unroll:
+        against_iterations(arguments.checked)
+    else:
+        against_snr(arguments.draws, arguments.checked)
+
+
+if __name__ == "__main__":
+    main()
