@@ -67,6 +67,44 @@ def test_parameters_buffers_and_copies():
     assert all(x.is_meta for x in layer.to("meta").state_dict().values())
 
 
+def test_any_keyword_can_come_with_the_call_and_get_a_gradient():
+    (H, G), layer = channels(), learnable()
+    power, weights = torch.tensor(2.0, requires_grad=True), torch.tensor([1.0, 1.2, 1, 1], requires_grad=True)
+    sol = layer(H, G, source_power=power, weights=weights, two_way=True, objective="sum")
+    expected = tr.solve(
+        tr.Network(H, G, source_power=power, relay_power=30, two_way=True), objective="sum", weights=weights
+    )
+    assert_close(sol.mse, expected.mse)
+    (weights * sol.mse).sum().backward()
+    assert power.grad < 0 and layer.source_power.grad is None
+    assert_close(weights.grad, sol.mse.sum(0), rtol=1e-3, atol=0)
+    assert layer(H, G, solver=tr.Naive(), direct=1).W.shape == (3, 2, 2, 1) and layer(H, G).W.shape == (3, 2, 1, 1)
+    with pytest.raises(TypeError, match="no keyword 'power'"):
+        layer(H, G, power=1)
+
+
+@pytest.mark.filterwarnings("ignore:Complex modules")
+@pytest.mark.parametrize(
+    ("dtype", "real"),
+    [
+        (torch.complex128, torch.float64),
+        (torch.float64,) * 2,
+        (torch.complex64, torch.float32),
+        (torch.half, torch.float32),
+    ],
+)
+def test_a_cast_keeps_powers_real_and_a_start_complex(dtype, real):
+    H, G = channels()
+    start = tr.solve(tr.Network(H, G, source_power=4, relay_power=30))
+    layer = learnable(init=(nn.Parameter(start.B), start.F), relay_noise=1e-9, direct=1j).to(dtype)
+    assert {name for name, _ in layer.named_parameters()} == {"source_power", "init_B"}
+    assert layer.source_power.dtype == layer.relay_noise.dtype == real and layer.relay_noise > 0
+    assert_close(layer.init, (start.B.to(real.to_complex()), start.F.to(real.to_complex())))
+    assert layer.direct == 1j
+    layer.init = None
+    assert layer.init is None and len(list(layer.parameters())) == 1
+
+
 def test_power_gradient_matches_the_closed_form():
     layer = tr.RelayLayer(source_power=nn.Parameter(torch.tensor(3.0)), relay_power=7)
     layer(torch.ones(1, 1, 1), torch.ones(1, 1, 1)).worst_nmse.backward()
