@@ -6,9 +6,9 @@ It rests on private parts of torch, and a process can have only one such device.
 from collections import Counter
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
+from functools import cache
 
 import torch
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 _setup_privateuseone_for_python_backend("sim")
@@ -26,6 +26,8 @@ READS = {
 }
 PRODUCTS = {"mm": 0, "bmm": 0, "mv": 0, "addmm": 1, "baddbmm": 1, "baddbmm_": 1}  # the place of the first factor
 FACTORIZATIONS = {"linalg_inv_ex", "_linalg_solve_ex", "linalg_cholesky_ex", "linalg_solve_triangular", "linalg_qr"}
+# Lazy conjugation is switched off inside `__torch_dispatch__`.
+LAZY = torch._C.DispatchKeySet(torch._C.DispatchKey.Conjugate).add(torch._C.DispatchKey.Negative)
 FACTORIES = "empty.memory_format", "empty_strided", "arange", "arange.start", "arange.start_step", "eye", "eye.m"
 
 
@@ -60,8 +62,9 @@ class Simulated(torch.Tensor):
         tensor = cls._make_wrapper_subclass(
             cls, held.shape, held.stride(), held.storage_offset(), dtype=held.dtype, device=DEVICE
         )
-        torch._C._set_conj(tensor, held.is_conj())
-        torch._C._set_neg(tensor, held.is_neg())
+        if held.is_conj() or held.is_neg():
+            torch._C._set_conj(tensor, held.is_conj())
+            torch._C._set_neg(tensor, held.is_neg())
         tensor.held = held
         return tensor
 
@@ -81,53 +84,72 @@ class Simulated(torch.Tensor):
     @classmethod
     def __torch_dispatch__(cls, operator, types, arguments=(), keywords=None):
         # Inference mode hands over composite operators whole.
-        if operator.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd):
+        if _is_composite(operator):
             return operator.decompose(*arguments, **(keywords or {}))
         return _run(operator, *arguments, **(keywords or {}))
 
 
-def _run(operator, *arguments, **keywords):
-    name, now = operator.overloadpacket.__name__, _hardware[-1]
-    tensors = [x for x in tree_leaves((arguments, keywords)) if isinstance(x, torch.Tensor)]
-    on_host = [x for x in tensors if not isinstance(x, Simulated) and x.ndim]
-    if on_host and (name not in MAY_MIX or (name != "copy_" and not isinstance(arguments[0], Simulated))):
-        raise RuntimeError(f"{name} got tensors on both the host and the device")
-    to_host = torch.device(keywords.get("device") or DEVICE).type == "cpu"
-    _count(now, operator, arguments, to_host)
+@cache
+def _is_composite(operator):
+    return operator.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd)
 
-    wrappers = {id(x.held) if isinstance(x, Simulated) else id(x): x for x in tensors}
-    arguments, keywords = tree_map(lambda x: x.held if isinstance(x, Simulated) else x, (list(arguments), keywords))
+
+@cache
+def _is_launch(operator):
+    return not operator.is_view and operator.overloadpacket.__name__ not in ALLOCATIONS and not _reshapes(operator)
+
+
+@cache
+def _reshapes(operator):
+    return torch.Tag.inplace_view in operator.tags
+
+
+def _mapped(change, value):
+    if isinstance(value, list | tuple):
+        return type(value)([_mapped(change, item) for item in value])
+    return change(value) if isinstance(value, torch.Tensor) else value
+
+
+def _run(operator, *arguments, **keywords):
+    name, tensors = operator.overloadpacket.__name__, []
+    to_host = torch.device(keywords.get("device") or DEVICE).type == "cpu"
+    _count(_hardware[-1], operator, arguments, to_host)
+
+    def held(x):
+        tensors.append(x)
+        return x.held if isinstance(x, Simulated) else x
+
+    plain, keywords = _mapped(held, list(arguments)), {key: _mapped(held, value) for key, value in keywords.items()}
+    mixed = any(x.ndim and not isinstance(x, Simulated) for x in tensors)
+    if mixed and (name not in MAY_MIX or (name != "copy_" and not isinstance(arguments[0], Simulated))):
+        raise RuntimeError(f"{name} got tensors on both the host and the device")
     if "device" in keywords:
         keywords["device"] = torch.device("cpu")
-    keys = torch._C.DispatchKey
-    lazy = torch._C.DispatchKeySet(keys.Conjugate).add(keys.Negative).add(keys.ZeroTensor)
-    with torch._C._ForceDispatchKeyGuard(torch._C._dispatch_tls_local_include_set(), _excluded() - lazy):
+    keys = torch._C._dispatch_tls_local_include_set(), torch._C._dispatch_tls_local_exclude_set() - LAZY
+    with torch._C._ForceDispatchKeyGuard(*keys):
         if name in PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32":
             factors = slice(PRODUCTS[name], PRODUCTS[name] + 2)
-            arguments[factors] = map(_to_tf32, arguments[factors])
-        result = operator(*arguments, **keywords)
+            plain[factors] = map(_to_tf32, plain[factors])
+        result = operator(*plain, **keywords)
 
-    def wrapped(x):
-        if not isinstance(x, torch.Tensor) or to_host:
-            return x
-        return wrappers[id(x)] if id(x) in wrappers and operator._schema.is_mutable else Simulated(x)
-
+    if to_host:
+        return result
+    if _reshapes(operator):
+        with torch._C._DisableTorchDispatch():
+            return arguments[0].as_strided_(result.shape, result.stride(), result.storage_offset())
+    if name.endswith("_") and not name.endswith("__"):
+        return arguments[0]
     # A view is an inference tensor only if its base is.
-    with torch.inference_mode(tensors[0].is_inference()) if operator.is_view else nullcontext():
-        result = tree_map(wrapped, result)
-    if torch.Tag.inplace_view in operator.tags:
-        with torch.utils._mode_utils.no_dispatch():
-            result.as_strided_(result.held.shape, result.held.stride(), result.held.storage_offset())
-    return result
-
-
-_excluded = torch._C._dispatch_tls_local_exclude_set
+    differs = operator.is_view and tensors[0].is_inference() != torch.is_inference_mode_enabled()
+    with torch.inference_mode(tensors[0].is_inference()) if differs else nullcontext():
+        return _mapped(Simulated, result)
 
 
 def _count(now, operator, arguments, to_host):
     name = operator.overloadpacket.__name__
-    if not operator.is_view and torch.Tag.inplace_view not in operator.tags and name not in ALLOCATIONS:
-        now.operators[name] += 1
+    if not _is_launch(operator):
+        return
+    now.operators[name] += 1
     crossing = name == "copy_" and isinstance(arguments[0], Simulated) != isinstance(arguments[1], Simulated)
     down = (to_host and name == "_to_copy") or (crossing and isinstance(arguments[1], Simulated))
     masked = name.lstrip("_").startswith("index") and isinstance(arguments[1], list | tuple)

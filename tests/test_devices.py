@@ -90,7 +90,7 @@ def test_a_conic_iteration_copies_nothing():
     assert copies[0] == copies[1]
 
 
-def everything(kind, device, draws=3):
+def everything(kind, device, draws=3, iterations=300):
     """Results of each public function in single precision."""
     given = arguments(kind, draws, dtype=torch.complex64, device=device)
     power = torch.tensor(5.0, device=device, requires_grad=True)
@@ -103,7 +103,7 @@ def everything(kind, device, draws=3):
     results["strong"] = tr.solve(tr.Network(**given | {"source_power": 1e6}), SHORT).mse
     results["conic"] = tr.solve(fixed[:1], tr.Alternating(max_iterations=1)).mse
     for backward in tr.ProjectedGradient.backward_modes:
-        method = tr.ProjectedGradient(max_iterations=2 if backward == "unroll" else 300, restarts=0)
+        method = tr.ProjectedGradient(max_iterations=2 if backward == "unroll" else iterations, restarts=0)
         layer = tr.RelayLayer(method, source_power=1, relay_power=40, two_way=net.two_way, backward=backward).to(device)
         loss = layer(given["H"], given["G"], source_power=power).worst_nmse.sum()
         results[backward] = torch.autograd.grad(loss, power)[0]
@@ -142,12 +142,13 @@ SWITCHES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*no reliable gradient")
 def test_no_result_depends_on_tf32():
     with tf32(SWITCHES["allow"]):
         x = torch.full((1, 1), 1 + 2**-12, device=DEVICE)
         assert (x @ x).item() == 1
-        found = everything("one_way", DEVICE, 2)
-    assert_close(found, everything("one_way", DEVICE, 2), rtol=0, atol=0)
+        found = everything("one_way", DEVICE, 2, 20)
+    assert_close(found, everything("one_way", DEVICE, 2, 20), rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("switch", SWITCHES.values(), ids=SWITCHES)

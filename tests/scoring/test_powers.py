@@ -19,6 +19,7 @@ def test_project_scales_down_only_what_is_past_its_limit(kind, device):
     net = network(kind)
     B, F = random_design(net, 10)
     B[:, 0] /= 100
+    B[:, 1:] *= 10
     for found, expected, limit in zip(
         tr.power(net, B, F), loads(net, B, F), (net.source_power, net.relay_power), strict=True
     ):

@@ -1,14 +1,16 @@
-"""Designs, which are the precoders `B` and the relay matrix `F`, and the check of one that a user gives."""
+"""Designs, which are the precoders `B` and the relay matrix `F`, and the check of a user's design or weights."""
 
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrelay.model.network import Network
+from torchrelay.model.network import Network, per_node
+from torchrelay.model.objectives import FUNCTION, Objective
 from torchrelay.utils.batches import broadcast_batches
 from torchrelay.utils.devices import to_device
-from torchrelay.utils.tensors import as_tensor
+from torchrelay.utils.tensors import as_real, as_tensor
+from torchrelay.utils.transforms import check_values
 
 
 class ScoredDesign(NamedTuple):
@@ -39,3 +41,19 @@ def checked_design(network: Network, **matrices: Any) -> list[Tensor]:
         design.append(torch.where(masks[name], x, 0) if name in masks else x)
     broadcast_batches(dict(batches))
     return design
+
+
+def checked_weights(network: Network, weights: Any, objective: Objective) -> Tensor:
+    """`(..., J)`, in the precision and on the device of the network."""
+    if weights is None:
+        return torch.ones(network.topology.nodes, dtype=network.source_power.dtype, device=network.H.device)
+
+    def check(values: Tensor) -> None:
+        if objective == FUNCTION and (values != 1).any():
+            raise ValueError("weights have no meaning for an objective that is a function: apply them inside it")
+        if not (values > 0).any(-1).all():
+            raise ValueError("weights must have a positive entry in every draw, got all 0")
+
+    values = per_node("weights", as_real("weights", weights, network.H, zero_allowed=True), network.topology)
+    check_values(check, values)
+    return values

@@ -60,6 +60,9 @@ class Problem:
         init = self.init and (change(self.init[0]), change(self.init[1]))
         return replace(self, H=H, G=G, weights=weights, init=init, extras=self.extras.map(change))
 
+    def detach(self) -> "Problem":
+        return self.map_tensors(Tensor.detach)
+
     @property
     def is_general(self) -> bool:
         """Whether it goes beyond the paper's problem, by its objective or its extras."""

@@ -5,12 +5,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchrelay.model.design import checked_design
-from torchrelay.model.network import Network, check_network, per_node
-from torchrelay.model.objectives import FUNCTION, Objective, as_objective
+from torchrelay.model.design import checked_design, checked_weights
+from torchrelay.model.network import Network, check_network
+from torchrelay.model.objectives import Objective, as_objective
 from torchrelay.model.solution import Solution
 from torchrelay.model.status import Status
 from torchrelay.solvers.base import Solver
@@ -22,8 +21,7 @@ from torchrelay.solvers.slabs import SlabSolver
 from torchrelay.utils.batches import broadcast_batches, flatten_batch
 from torchrelay.utils.checks import check_choice
 from torchrelay.utils.devices import exact_products
-from torchrelay.utils.tensors import as_real
-from torchrelay.utils.transforms import caller_level, check_values, is_transformed, uncompiled
+from torchrelay.utils.transforms import caller_level, is_transformed, uncompiled
 
 
 @uncompiled
@@ -62,7 +60,7 @@ def solve(
     for name in network.options:
         if name not in solver.honours:
             raise ValueError(f"{type(solver).__name__} cannot honour the network's {name}: use ProjectedGradient")
-    inputs = {"weights": (_weights(network, weights, objective), 1)}
+    inputs = {"weights": (checked_weights(network, weights, objective), 1)}
     if init is not None:
         B, F = _init(network, init)
         inputs |= {"init B": (B, 3), "init F": (F, 2)}
@@ -115,21 +113,6 @@ def checked_method(solver: Any, objective: Any, backward: Any) -> tuple[Solver, 
     backward = solver.backward_modes[0] if backward is None else backward
     check_choice(f"backward for {type(solver).__name__}", backward, solver.backward_modes)
     return solver, objective, backward
-
-
-def _weights(network: Network, weights: Any, objective: Objective) -> Tensor:
-    if weights is None:
-        return torch.ones(network.topology.nodes, dtype=network.source_power.dtype, device=network.H.device)
-
-    def check(values: Tensor) -> None:
-        if objective == FUNCTION and (values != 1).any():
-            raise ValueError("weights have no meaning for an objective that is a function: apply them inside it")
-        if not (values > 0).any(-1).all():
-            raise ValueError("weights must have a positive entry in every draw, got all 0")
-
-    values = per_node("weights", as_real("weights", weights, network.H, zero_allowed=True), network.topology)
-    check_values(check, values)
-    return values
 
 
 def init_matrices(init: Any) -> tuple[Any, Any]:

@@ -39,6 +39,21 @@ def network(kind, *args, **keywords):
     return tr.Network(**arguments(kind, *args, **keywords))
 
 
+def extras_of(given, names):
+    """Keywords beyond the paper's model, for the `Network` with the arguments `given`."""
+    plain, generator = tr.Network(**given), torch.Generator().manual_seed(0)
+    (pairs, relay), topology = plain.H.shape[-3:-1], plain.topology
+    direct = torch.randn(pairs, pairs, plain.G.shape[-2], plain.H.shape[-1], generator=generator, dtype=plain.H.dtype)
+    every = {
+        "equal": {"source_antenna_power": 6 / max(topology.tx_antennas), "relay_antenna_power": 40 / relay},
+        "tight": {"source_antenna_power": 2.5, "relay_antenna_power": 35 / relay},
+        "loose": {"source_antenna_power": 4.2, "relay_antenna_power": 40 / relay * torch.linspace(0.6, 1.8, relay)},
+        "direct": {"direct": 0.4 * direct},
+        "errors": {"h_error_variance": 0.03, "g_error_variance": torch.linspace(0, 0.02, pairs)},
+    }
+    return {key: value for name in names.split() for key, value in every[name].items()}
+
+
 def unit_problem(net, objective="max", weights=1):
     H, G = unit_channels(net)
     return tr.Problem(H, G, weights * torch.ones_like(net.source_power), net.topology, objective, None, "unroll")

@@ -6,13 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrelay.model.network import Network, check_network, per_node
+from torchrelay.model.design import checked_weights
+from torchrelay.model.network import Network, check_network
+from torchrelay.model.objectives import as_objective
 from torchrelay.model.unit_form import unit_channels, unit_extras
 from torchrelay.scoring.bound.groups import Links, best_bound
 from torchrelay.utils.batches import broadcast_batches, finite_draws, flatten_batch, for_draws
 from torchrelay.utils.devices import to_device, to_double
 from torchrelay.utils.linalg import MOST_MATRICES
-from torchrelay.utils.tensors import as_real, energy
+from torchrelay.utils.tensors import energy
 from torchrelay.utils.transforms import caller_level, uncompiled
 
 # Past these, products of gains and weights would overflow. Such a link is left out, which only lowers the bound.
@@ -45,7 +47,7 @@ def lower_bound(network: Network, *, objective: str = "max", weights: Any = None
     """
     check_network(network)
     _check_covered(network, objective)
-    weights = _weights(network, weights)
+    weights = checked_weights(network, weights, as_objective(objective))
     batch = broadcast_batches({"network": network.batch_shape, "weights": weights.shape[:-1]})
     flat, weights = network.flattened(batch), flatten_batch(weights, 1, batch)
     size = _slab_size(network)
@@ -66,14 +68,6 @@ def _check_covered(network: Network, objective: Any) -> None:
         raise ValueError(f"lower_bound has a proof only for the objectives 'max' and 'sum', got {objective!r}")
     if network.direct is not None:
         raise ValueError("lower_bound has no proof for a network with direct links: `direct` must be None")
-
-
-def _weights(network: Network, weights: Any) -> Tensor:
-    values = as_real("weights", 1 if weights is None else weights, network.H, zero_allowed=True)
-    values = per_node("weights", values, network.topology)
-    if not (values > 0).any(-1).all():
-        raise ValueError("weights must have a positive entry in every draw, got all 0")
-    return values
 
 
 def _slab_size(network: Network) -> int:

@@ -14,7 +14,7 @@ from torchrelay.solvers.base import Result, Solver, in_groups, joined
 from torchrelay.solvers.blocked import serving_the_rest
 from torchrelay.solvers.gradient.backward.modes import MODES, designed
 from torchrelay.solvers.gradient.effort import EFFORTS, Effort, Efforts, effort_levels, general_efforts
-from torchrelay.solvers.gradient.general.search import general_design
+from torchrelay.solvers.gradient.general.design import general_design
 from torchrelay.solvers.gradient.general.starts import proxy_problem
 from torchrelay.solvers.gradient.kernel_choice import KERNELS, chosen_kernel
 from torchrelay.solvers.gradient.lbfgs.state import Settings
@@ -74,7 +74,7 @@ class ProjectedGradient(Solver):
 
     def design(self, problem: Problem) -> Result:
         device = problem.H.device
-        if problem.needs_gradient and problem.backward == "implicit" and not has_double(device):
+        if problem.needs_gradient and problem.is_general and not has_double(device):
             problem = problem.map_tensors(Tensor.cpu)  # The polish, which is most of the work, needs double precision.
         return serving_the_rest(problem, self._by_kind).on(device)
 

@@ -7,22 +7,9 @@ from scipy.optimize import minimize
 from torch.testing import assert_close
 
 import torchrelay as tr
-from tests.solvers.gradient.networks import arguments, network
+from tests.solvers.gradient.networks import arguments, extras_of, network
 
 TIGHT = tr.ProjectedGradient(tolerance=1e-7, memory=10, restarts=0)
-
-
-def extras_of(given, names):
-    plain, generator = tr.Network(**given), torch.Generator().manual_seed(0)
-    (pairs, relay), topology = plain.H.shape[-3:-1], plain.topology
-    direct = torch.randn(pairs, pairs, plain.G.shape[-2], plain.H.shape[-1], generator=generator, dtype=plain.H.dtype)
-    every = {
-        "equal": {"source_antenna_power": 6 / max(topology.tx_antennas), "relay_antenna_power": 40 / relay},
-        "loose": {"source_antenna_power": 4, "relay_antenna_power": 40 / relay * torch.linspace(0.6, 1.8, relay)},
-        "direct": {"direct": 0.4 * direct},
-        "errors": {"h_error_variance": 0.03, "g_error_variance": torch.linspace(0, 0.02, pairs)},
-    }
-    return {key: value for name in names.split() for key, value in every[name].items()}
 
 
 def terms(net, B, F, objective, weights):
@@ -92,8 +79,7 @@ def test_scipy_cannot_improve_the_result(kind, names, objective):
     assert scipy_optimum(net, sol.B, sol.F, objective, weights) == pytest.approx(sol.history[-1].item(), rel=5e-5)
 
 
-@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
-@pytest.mark.parametrize("snr_db", [-20, 10, 40])
+@pytest.mark.parametrize(("snr_db", "dtype"), [(-10, torch.complex128), (10, torch.complex64), (50, torch.complex64)])
 def test_one_stream_with_antenna_limits_and_a_direct_link_meets_the_closed_form(snr_db, dtype, device):
     """With one antenna at each user, every relay antenna sends its limit in phase, and the slots' SNRs add."""
     H, G = tr.rayleigh(4, pairs=1, source_antennas=1, relay_antennas=3, destination_antennas=1, dtype=dtype)

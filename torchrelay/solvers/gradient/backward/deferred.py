@@ -57,12 +57,13 @@ def design_of(result: Result) -> ScoredDesign:
 
 def inputs_of(problem: Problem) -> list[Tensor]:
     """The tensors of a problem that may require a gradient."""
-    return [problem.H, problem.G, problem.weights, *(problem.init or ())]
+    return [problem.H, problem.G, problem.weights, *problem.extras.tensors(), *(problem.init or ())]
 
 
 def with_inputs(problem: Problem, inputs: list[Tensor]) -> Problem:
-    H, G, weights, *init = inputs
-    return replace(problem, H=H, G=G, weights=weights, init=(init[0], init[1]) if init else None)
+    H, G, weights, *others = inputs
+    extras = problem.extras.map(lambda _: others.pop(0))
+    return replace(problem, H=H, G=G, weights=weights, extras=extras, init=(others[0], others[1]) if others else None)
 
 
 class _Deferred(torch.autograd.Function):

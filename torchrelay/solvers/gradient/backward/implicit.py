@@ -14,6 +14,7 @@ from torchrelay.solvers.gradient.backward.polish import STATIONARY
 _GOAL = 1e-4  # the relative residual at which the linear solve stops
 _ENOUGH = 1e-3  # and the most that counts as reliable if it runs out of steps
 _MOST_DRIFT = 3e-2
+_STATIONARY_LOSS = 0.1  # Below this slope, relative to the loss's size, those three limits widen in proportion.
 
 
 def implicit_surrogate(model: Model, optimum: Optimum, problem: Problem, cotangents: Cotangents) -> Tensor:
@@ -29,14 +30,24 @@ def implicit_surrogate(model: Model, optimum: Optimum, problem: Problem, cotange
     if not len(draws):
         return total
     return total.index_add(
-        0, draws, _design_surrogate(model, optimum.take(draws), problem[draws], cotangents.take(draws))
+        0, draws, design_surrogate(model, optimum.take(draws), problem[draws], cotangents.take(draws))
     )
 
 
-def _design_surrogate(model: Model, optimum: Optimum, problem: Problem, cotangents: Cotangents) -> Tensor:
+def design_surrogate(model: Model, optimum: Optimum, problem: Problem, cotangents: Cotangents) -> Tensor:
     x = optimum.x.detach().requires_grad_()
-    at_fixed_x = cotangents.times(problem.scored(*WithoutGauge.apply(*model.design(problem, x))))
+    design = problem.scored(*WithoutGauge.apply(*model.design(problem, x)))
+    at_fixed_x = cotangents.times(design)
     (v,) = torch.autograd.grad(at_fixed_x.sum(), x, retain_graph=True)
-    found = following(model, problem, optimum, v, _GOAL)
-    sound = (found.residual <= _ENOUGH) & (found.drift <= _MOST_DRIFT)
+    # A loss that computes the objective again from the design is stationary, and its `v` is only the polish's error.
+    size = sum(
+        _length(given) * _length(part) for given, part in zip(cotangents, design, strict=True) if given is not None
+    )
+    share = (_length(v) * _length(x) / (_STATIONARY_LOSS * size)).nan_to_num(0).clamp(1e-12, 1)
+    found = following(model, problem, optimum, v, _GOAL / share)
+    sound = (found.residual * share <= _ENOUGH) & (found.drift * share <= _MOST_DRIFT)
     return (at_fixed_x + found.surrogate) * torch.where(sound, 1, torch.nan)
+
+
+def _length(x: Tensor) -> Tensor:
+    return x.detach().flatten(1).norm(dim=1)

@@ -22,13 +22,15 @@ _MEMORY = 40
 @torch.no_grad()
 def polished(kernel: Kernel, settings: Settings, problem: Problem, rough: Tensor, multipliers: Tensor) -> Outcome:
     """Go on from the point `rough`, on the double-precision `problem`."""
-    goal = min(settings.tolerance or 1, _GOAL if problem.term_count > 1 else _GOAL_FOR_ONE_TERM)
     # Single precision leaves a source that is on its limit just inside it.
     x = rough.to(torch.float64, copy=True)
     B = precoder_blocks(x)
     lengths = B.norm(dim=(2, 3), keepdim=True)
     B /= torch.where(lengths > 1 - 8 * torch.finfo(rough.dtype).eps, lengths, 1)
     starts = fresh_starts(x, multipliers.double().clamp_min(1e-16))
-    return kernel.search(
-        within_spans(problem)[0], starts, Settings(min(settings.iterations, _MOST_ITERATIONS), goal, _MEMORY)
-    )
+    return kernel.search(within_spans(problem)[0], starts, polish_settings(settings, problem.term_count))
+
+
+def polish_settings(settings: Settings, terms: int) -> Settings:
+    goal = min(settings.tolerance or 1, _GOAL if terms > 1 else _GOAL_FOR_ONE_TERM)
+    return Settings(min(settings.iterations, _MOST_ITERATIONS), goal, _MEMORY)

@@ -91,5 +91,12 @@ class NodeLimits(NamedTuple):
         return x * factors.repeat_interleave(2, -1).unsqueeze(2)
 
 
+def node_limits(problem: Problem) -> NodeLimits:
+    senders = problem.topology.nodes
+    return NodeLimits(
+        power_limits(problem), problem.weights.new_tensor([1] * senders + [senders**0.5] * senders), senders
+    )
+
+
 def _least(like: Tensor) -> float:
     return torch.finfo(like.dtype).tiny ** 0.5
