@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrelay.channels.sampling import Channel
 from torchrelay.utils.devices import to_double
 from torchrelay.utils.seeded import Purpose, Stream, check_seed
-from torchrelay.utils.tensors import as_tensor, complex_dtype
+from torchrelay.utils.tensors import as_tensor, complex_dtype, energy
 
 
 def estimate(H: Any, G: Any, *, error_db: float, seed: int, first: int = 0) -> tuple[Channel, Channel]:
@@ -44,3 +44,17 @@ def estimate(H: Any, G: Any, *, error_db: float, seed: int, first: int = 0) -> t
         return users if listed else torch.stack(users, -3)
 
     return hop("H", H, Purpose.H_ERROR), hop("G", G, Purpose.G_ERROR)
+
+
+def given_the_estimate(estimated: Channel, error_db: float) -> tuple[Channel, Tensor]:
+    """What one hop from `estimate` tells of the true one: its mean, and each user's variance `(..., K)` about that.
+
+    `estimate` adds an error to the truth, while `Network` adds one to the estimate. With `e` the error's relative
+    power, the linear MMSE estimate `estimated / (1 + e)` is the one whose error is uncorrelated with it.
+    """
+    listed = isinstance(estimated, list)
+    error = 10 ** (error_db / 10)
+    gains = torch.stack([energy(x) / x.shape[-2:].numel() for x in (estimated if listed else estimated.unbind(-3))], -1)
+    mean = [x / (1 + error) for x in estimated] if listed else estimated / (1 + error)
+    # A draw that is not finite is told by its channels.
+    return mean, (gains * (error / (1 + error) ** 2)).nan_to_num(0, 0)

@@ -33,6 +33,7 @@ class Purpose(IntEnum):
     SYMBOLS = 6
     RELAY_NOISE = 7
     DESTINATION_NOISE = 8
+    DIRECT = 9
     FIRST_SLOT_NOISE = 16
     UPLINK_ERROR = 17
 

@@ -10,14 +10,14 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
 from torchrelay.experiments.config.resuming import Reading
-from torchrelay.experiments.config.targets import import_target, plain
+from torchrelay.experiments.config.targets import Target, import_target, plain
 from torchrelay.experiments.results.settings import Values
 from torchrelay.model.network import Network
 from torchrelay.model.problem import Problem, unit_problem
 from torchrelay.solvers.base import Solver
 from torchrelay.solvers.gradient.solver import ProjectedGradient
 from torchrelay.solvers.solve import checked_method
-from torchrelay.utils.checks import check_integer
+from torchrelay.utils.checks import check_flag, check_integer
 from torchrelay.utils.tensors import as_tensor
 
 _SOLVE_KEYWORDS = {"objective": "max", "weights": "auto"}
@@ -28,12 +28,13 @@ _MAY_CHANGE = {ProjectedGradient: ("kernel",)}
 
 @dataclass(frozen=True)
 class Backend:
-    """A solver, its revision, and the keywords that `solve` gets with it."""
+    """A solver, its revision, the keywords that `solve` gets with it, and whether it is told of channel errors."""
 
     solver: Solver
     revision: int
     objective: str
     weights: str | float | Sequence[float] | None
+    robust: bool
 
     @property
     def per_stream(self) -> bool:
@@ -56,11 +57,11 @@ class Backend:
 
 def backend_keys(keys: Values) -> list[str]:
     """The keys that the solver which `keys` name can be given."""
-    return import_target("backend", keys, _SOLVE_KEYWORDS).arguments()
+    return _target(keys).arguments()
 
 
 def read_backend(keys: Values) -> Reading[Backend]:
-    target = import_target("backend", keys, _SOLVE_KEYWORDS)
+    target = _target(keys)
     try:
         solver = instantiate({"_target_": target.call, **target.options}, _convert_="all")
     except InstantiationException as error:
@@ -75,15 +76,23 @@ def read_backend(keys: Values) -> Reading[Backend]:
     weights = keywords["weights"]
     if weights != "auto" and (isinstance(weights, str) or as_tensor("backend.weights", weights or 1).ndim > 1):
         raise ValueError(f"backend.weights must be one number for each node, or auto, got {weights}")
-    # An argument that happens to be called `revision` is a setting like any other.
+    # An argument that happens to be called `robust` or `revision` is a setting like any other.
+    ours = {} if "robust" in target.arguments() else {"robust": False}
+    keywords |= {key: keys.get(key, default) for key, default in ours.items()}
+    check_flag("backend.robust", robust := keywords.get("robust", False))
     revision = Solver.revision if "revision" in {**fields, **keys} else solver.revision
     check_integer(f"{type(solver).__name__}.revision", revision, 0)
 
+    weights = tuple(weights) if isinstance(weights, list) else weights
     built_in = [kind.__name__ for kind in type(solver).__mro__ if kind.__module__.startswith("torchrelay.")]
     return Reading(
-        Backend(solver, revision, keywords["objective"], tuple(weights) if isinstance(weights, list) else weights),
+        Backend(solver, revision, keywords["objective"], weights, robust),
         in_effect={"_target_": keys["_target_"], **keywords, **fields, **target.options},
-        defaults=defaults | _SOLVE_KEYWORDS,
+        defaults=defaults | _SOLVE_KEYWORDS | ours,
         owners=("backend", *reversed(built_in)),
         may_change=tuple(name for kind, names in _MAY_CHANGE.items() if isinstance(solver, kind) for name in names),
     )
+
+
+def _target(keys: Values) -> Target:
+    return import_target("backend", keys, _SOLVE_KEYWORDS, ["robust"])

@@ -8,12 +8,16 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import torch
+
 from torchrelay.experiments.config.backend import Backend, read_backend
-from torchrelay.experiments.config.channels import ChannelFile, ChannelModel, Channels, FileLoader, read_channels
+from torchrelay.experiments.config.channel_files import ChannelFile, FileLoader
+from torchrelay.experiments.config.channels import ChannelModel, Channels, read_channels
 from torchrelay.experiments.config.curve_list import CurveKeys
 from torchrelay.experiments.config.resuming import Settled, settle
 from torchrelay.experiments.config.scenario import Scenario, read_scenario
 from torchrelay.experiments.results.settings import CurveSettings, Powers, Values, X, dotted, first_number, nested
+from torchrelay.model.network import Network
 
 _ENTRIES_AT_ONCE = 2**24
 
@@ -36,12 +40,25 @@ class Curve:
 
     @property
     def file(self) -> ChannelFile | None:
-        return self.channels.true if isinstance(self.channels.true, ChannelFile) else None
+        return self.channels.source if isinstance(self.channels.source, ChannelFile) else None
 
     @functools.cached_property
     def draws_at_once(self) -> int:
         """The most draws whose channels and relay matrices fit comfortably in memory."""
-        return max(1, _ENTRIES_AT_ONCE // self.scenario.sizes.entries)
+        sizes, direct = self.scenario.sizes, self.channels.choice.direct_loss_db is not None
+        links = direct * sizes.pairs**2 * max(sizes.sources) * max(sizes.destinations)
+        return max(1, _ENTRIES_AT_ONCE // (sizes.entries + links))
+
+    def network(self, draws: range, powers: Powers, device: torch.device | str = "cpu") -> Network:
+        """The true one."""
+        return self.scenario.network(self.channels.true(draws), powers, device)
+
+    def networks(self, draws: range, powers: Powers, device: torch.device | str = "cpu") -> tuple[Network, Network]:
+        """The true one, and the one that the solver is given. Without a channel error they are one object."""
+        true = self.channels.true(draws)
+        network = self.scenario.network(true, powers, device)
+        estimated = self.channels.estimated(true, draws, self.backend.robust)
+        return network, network if estimated is None else self.scenario.network(estimated, powers, device)
 
 
 def name_of(label: str, x: X | None) -> str:
@@ -75,7 +92,7 @@ def read_curve(
         return settle(read, keys.groups[group], nested(stored).get(group) if stored else None, names)
 
     channels = settled("channels", read_channels)
-    target, error_db = channels.value
+    target = channels.value.target
     file = files.load(target) if "path" in target.options else None
     if file:
         _check_file(keys, file)
@@ -85,17 +102,18 @@ def read_curve(
     recorded = dotted({name: group.recorded for name, group in groups.items()})
     implied = dotted({name: group.implied for name, group in groups.items()})
     settings = CurveSettings(keys.label, recorded | ({"channels.sha256": file.sha256} if file else {}), implied, keys.x)
+    sizes, dtype = scenario.value.sizes, files.dtype
     curve = Curve(
         keys.label,
         keys.x,
         tuple(settings.points),
         min(realizations, file.count) if file else realizations,
         scenario.value,
-        Channels(file or ChannelModel(target, scenario.value.sizes, seed, files.dtype), error_db, seed),
+        Channels(file or ChannelModel(target, sizes, seed, dtype), channels.value, sizes, seed, dtype),
         groups["backend"].value,
     )
     if not file:
-        scenario.value.sizes.check()
+        sizes.check()
     return CurveReading(curve, settings, groups)
 
 

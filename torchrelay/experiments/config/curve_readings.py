@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from torchrelay.experiments.config.channels import FileLoader
+from torchrelay.experiments.config.channel_files import FileLoader
 from torchrelay.experiments.config.curve import CurveReading, name_of, read_curve
 from torchrelay.experiments.config.curve_list import CurveKeys
 from torchrelay.experiments.config.run_keys import RunKeys

@@ -6,7 +6,11 @@ from typing import Any
 BEFORE_THE_KEY_EXISTED: dict[str, Any] = {
     "x.key": None,
     "ber.streams": "solver",
+    "scenario.per_antenna": False,
+    "backend.robust": False,
     "channels.pairs": None,
+    "channels.direct_name": None,
+    "channels.direct_loss_db": None,
 }
 """For each key that a release has added, the value that gives the behaviour from before it.
 

@@ -10,7 +10,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from torchrelay.experiments.config import schema
-from torchrelay.experiments.config.channels import FileLoader
+from torchrelay.experiments.config.channel_files import FileLoader
 from torchrelay.experiments.config.command import Command
 from torchrelay.experiments.config.curve import Curve
 from torchrelay.experiments.config.curve_list import expand_curves
@@ -86,6 +86,7 @@ def read_job(node: DictConfig, command: Command, folder: Path | None, memory_is_
     curves = tuple(reading.curve for reading in readings)
     if (rows := sum(len(curve.points) for curve in curves)) > _MOST_ROWS:
         raise ValueError(f"the curves, x values and powers make {rows:,} rows, and the limit is {_MOST_ROWS:,}")
+    _check_robust(curves)
     settings = Settings(_recorded(shared), tuple(reading.settings for reading in readings), shared.implied)
     if record:
         record.check_job(settings)
@@ -100,6 +101,13 @@ def read_job(node: DictConfig, command: Command, folder: Path | None, memory_is_
         (*file_notes(curves, run.realizations), *kept_notes(shared.kept, readings)),
         config | {"plot": [plot.name for plot in plots]},
     )
+
+
+def _check_robust(curves: Sequence[Curve]) -> None:
+    """On known channels the robust design is the plain one, which is of use only beside a curve with an error."""
+    robust = [curve for curve in curves if curve.backend.robust]
+    if robust and all(curve.channels.choice.error_db is None for curve in robust):
+        raise ValueError("backend.robust=true designs for a channel error: set one, as in channels.error_db=-10")
 
 
 def _try_all(curves: Sequence[Curve], run: RunKeys, named: bool, memory_is_here: bool) -> None:

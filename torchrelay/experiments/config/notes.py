@@ -15,6 +15,7 @@ def file_notes(curves: Sequence[Curve], realizations: int) -> Iterator[str]:
         if file.count <= realizations:
             fewer = f", fewer than realizations={realizations}" if file.count < realizations else ""
             used = f"all of its {file.count} draws{fewer}"
+        sizes += "" if file.direct is None else ", and direct links"
         yield f"{file.name} has {sizes}; each user's mean gain is {H} dB in H and {G} dB in G; using {used}"
 
 

@@ -19,6 +19,16 @@ from torchrelay.utils.decibels import from_db
 _MOST_DECIBELS = 300
 
 
+class Draws(NamedTuple):
+    """The arguments of `Network` that differ from draw to draw, on the CPU."""
+
+    H: Channel
+    G: Channel
+    direct: torch.Tensor | None = None
+    h_error_variance: torch.Tensor | None = None
+    g_error_variance: torch.Tensor | None = None
+
+
 class Sizes(NamedTuple):
     """Antennas are one count, or one for each pair."""
 
@@ -39,6 +49,11 @@ class Sizes(NamedTuple):
     def destinations(self) -> list[int]:
         return _listed(self.destination_antennas)
 
+    def each_user(self) -> tuple[list[int], list[int]]:
+        """The antennas of the K sources, and those of the K destinations."""
+        sources, destinations = (x if x[1:] else x * self.pairs for x in (self.sources, self.destinations))
+        return sources, destinations
+
     @property
     def entries(self) -> int:
         """Those of `H`, `G` and `F` in one draw."""
@@ -54,14 +69,15 @@ class Scenario:
     streams: int | Sequence[int] | None
     noise_db: float
     relay_noise_db: float
+    per_antenna: bool
 
-    def network(self, H: Channel, G: Channel, powers: Powers, device: torch.device | str = "cpu") -> Network:
-        H, G = ([x.to(device) for x in X] if isinstance(X, list) else X.to(device) for X in (H, G))
-        return Network(H, G, **self.keywords(powers))
+    def network(self, draws: Draws, powers: Powers, device: torch.device | str = "cpu") -> Network:
+        H, G = ([x.to(device) for x in X] if isinstance(X, list) else X.to(device) for X in draws[:2])
+        return Network(**draws._replace(H=H, G=G)._asdict(), **self.keywords(powers))
 
     def keywords(self, powers: Powers) -> dict[str, Any]:
         """Those of `Network`."""
-        return {
+        keywords: dict[str, Any] = {
             "source_power": from_db(powers.source_db),
             "relay_power": from_db(powers.relay_db),
             "relay_noise": from_db(self.relay_noise_db),
@@ -69,6 +85,12 @@ class Scenario:
             "streams": self.streams,
             "two_way": self.two_way,
         }
+        if self.per_antenna:
+            sources, destinations = self.sizes.each_user()
+            senders = sources + destinations if self.two_way else sources
+            keywords["source_antenna_power"] = [[keywords["source_power"] / antennas] for antennas in senders]
+            keywords["relay_antenna_power"] = keywords["relay_power"] / self.sizes.relay_antennas
+        return keywords
 
 
 def read_scenario(given: Values, file_sizes: Sizes | None) -> Reading[Scenario]:
@@ -79,8 +101,9 @@ def read_scenario(given: Values, file_sizes: Sizes | None) -> Reading[Scenario]:
         keys[key] = _powers(f"scenario.{key}", keys[key])
     if keys["relay_noise_db"] is None:
         keys["relay_noise_db"] = keys["noise_db"]
-    noises = [_decibels(f"scenario.{key}", keys[key]) for key in ("noise_db", "relay_noise_db")]
-    scenario = Scenario(keys["two_way"], Sizes(*(keys[name] for name in Sizes._fields)), keys["streams"], *noises)
+    noise, relay_noise = (_decibels(f"scenario.{key}", keys[key]) for key in ("noise_db", "relay_noise_db"))
+    sizes = Sizes(*(keys[name] for name in Sizes._fields))
+    scenario = Scenario(keys["two_way"], sizes, keys["streams"], noise, relay_noise, keys["per_antenna"])
     # `two_way` is what a choice of scenario means, so no folder may overrule it.
     return Reading(scenario, keys, without(schema.with_defaults({})["scenario"], "two_way", *fixed), ("scenario",))
 

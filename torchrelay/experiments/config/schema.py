@@ -24,12 +24,14 @@ class Scenario:
     relay_power_db: Any = 20
     noise_db: float = 0
     relay_noise_db: float | None = None
+    per_antenna: bool = False
 
 
 @dataclass
 class Channels:
     _target_: str = MISSING
     error_db: float | None = None
+    direct_loss_db: Any = None
 
 
 @dataclass
@@ -61,6 +63,7 @@ class File(Channels):
     pairs: int | None = None
     h_name: str | None = None
     g_name: str | None = None
+    direct_name: str | None = None
 
 
 @dataclass

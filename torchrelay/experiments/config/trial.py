@@ -20,10 +20,9 @@ _TRIAL_DRAWS = 8
 def try_out(curve: Curve, run: RunKeys) -> None:
     """Raise if the channels, the solver, the detector or the bound refuse the curve, and warn of an unlikely SNR."""
     draws, backend = range(min(_TRIAL_DRAWS, curve.draws_at_once, curve.realizations)), curve.backend
-    true = curve.channels.true(draws)
-    curve.channels.estimated(true, draws)
-    network = curve.scenario.network(*true, curve.points[0])
-    solve(network[:0], backend.solver, **backend.keywords(network))
+    network, believed = curve.networks(draws, curve.points[0])
+    with about(_keys_beyond_the_paper(curve)):
+        solve(believed[:0], backend.solver, **backend.keywords(network))
     if isinstance(backend.solver, ConicSolver):
         backend.solver.checked_size(backend.problem(network))
     if run.ber:
@@ -32,6 +31,17 @@ def try_out(curve: Curve, run: RunKeys) -> None:
         with about("bound=true"):
             lower_bound(network[:0])
     _warn_of_unusual_snr(curve, network)
+
+
+def _keys_beyond_the_paper(curve: Curve) -> str | None:
+    """Those that the solver may refuse, which it does by the names that they have in `Network`."""
+    choice, honours = curve.channels.choice, curve.backend.solver.honours
+    wanted = {
+        "scenario.per_antenna": curve.scenario.per_antenna and "relay_antenna_power" not in honours,
+        "channels.direct_loss_db": choice.direct_loss_db is not None and "direct" not in honours,
+        "backend.robust": curve.backend.robust and choice.error_db is not None and "h_error_variance" not in honours,
+    }
+    return ", ".join(key for key, refused in wanted.items() if refused) or None
 
 
 def _warn_of_unusual_snr(curve: Curve, network: Network) -> None:

@@ -12,7 +12,7 @@ from torchrelay.files.export import save_designs
 
 DESIGN_FORMATS = ("npz", "mat")
 _FILE_BYTES = 2**27
-_ARRAYS = ("H", "G", "B", "F", "W", "nmse", "status")
+_ARRAYS = ("H", "G", "B", "F", "W", "direct", "nmse", "status")
 
 
 def export_designs(
@@ -29,4 +29,6 @@ def export_designs(
         draw_bytes = sum(x.nbytes for x in row.chunks.read(range(1), _ARRAYS).values())
         for draws, arrays in row.chunks.blocks(row.realizations, max(1, _FILE_BYTES // draw_bytes), _ARRAYS):
             path = folder / "designs" / f"{name}_from{draws.start}.{extension}"
+            if extension == "mat" and "direct" in arrays:  # The axes are reversed next, to direct(:, :, k, j, i).
+                arrays["direct"] = arrays["direct"].transpose(0, 2, 1, 4, 3)
             save_designs(path, arrays | network | {"realization": np.array(draws)})

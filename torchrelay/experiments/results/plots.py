@@ -87,6 +87,16 @@ class WorstNmse(MeanWithInterval):
             axes.plot(line.x, [row.value("lower_bound") for row in line.rows], **line.style)
 
 
+class Rate(MeanWithInterval):
+    """On a linear scale from zero."""
+
+    def draw(self, axes: Axes, scene: Scene) -> None:
+        _frame_x(axes, scene)
+        for line in scene.lines:
+            _error_bars(axes, line, *_with_interval(line, self.name))
+        axes.set_ylim(bottom=0)
+
+
 class Seconds(Plot):
     """The time for one draw. It has no interval, since a chunk's draws are timed together."""
 
@@ -166,6 +176,8 @@ PLOTS: dict[str, Plot] = {
         MeanWithInterval("mean_nmse", "Mean NMSE over users"),
         MeanWithInterval("ber", "BER", needs_ber=True),
         MeanWithInterval("worst_ber", "Worst-user BER", needs_ber=True),
+        Rate("sum_rate", "Sum rate (bit / channel use)"),
+        Rate("min_rate", "Least rate (bit / channel use)"),
         MeanWithInterval("iterations", "Iterations"),
         Seconds("seconds", "Seconds for one draw"),
         Distribution("cdf", "Share of draws"),

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 from torchrelay.experiments.results.chunks import Arrays
 from torchrelay.model.status import Status
 
-STORED = ("status", "iterations", "seconds", "draw_seconds", "nmse", "predicted_nmse", "bit_errors", "bits")
+STORED = ("status", "iterations", "seconds", "draw_seconds", "nmse", "rate", "predicted_nmse", "bit_errors", "bits")
 _TAIL = 0.025
 
 
@@ -18,6 +18,8 @@ def per_draw(stored: Arrays) -> Arrays:
     nmse = stored["nmse"].astype(np.float64)
     values = {"worst_nmse": nmse.max(-1), "mean_nmse": nmse.mean(-1)}
     values["iterations"] = np.where(stored["status"] == Status.INVALID_INPUT, np.nan, stored["iterations"])
+    if "rate" in stored:
+        values |= {"sum_rate": stored["rate"].sum(-1, np.float64), "min_rate": stored["rate"].min(-1).astype(float)}
     if "draw_seconds" in stored:
         values["draw_seconds"] = stored["draw_seconds"]
     if "lower_bound" in stored:  # Over the same draws as the mean that it bounds.
@@ -91,8 +93,15 @@ class Summary:
             **self._with_interval("iterations"),
             "seconds": self._seconds,
             "draw_seconds": self._means["draw_seconds"].value,
+            **self._over_all_draws("sum_rate"),
+            **self._over_all_draws("min_rate"),
             **({"lower_bound": self._means["lower_bound"].value} if "lower_bound" in self._means else {}),
         }
+
+    def _over_all_draws(self, name: str) -> dict[str, float]:
+        """Empty where some draws were stored without the value, since the row would claim them all."""
+        columns, whole = self._with_interval(name), self._means[name].count == self._means["worst_nmse"].count
+        return columns if whole else dict.fromkeys(columns, math.nan)
 
     def _with_interval(self, name: str) -> dict[str, float]:
         mean = self._means[name]

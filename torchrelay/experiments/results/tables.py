@@ -16,14 +16,14 @@ from torchrelay.experiments.results.summary import STORED, Summary, per_draw
 from torchrelay.model.status import Status
 from torchrelay.utils.atomic import atomically
 
-_DRAW_COLUMNS = ("worst_nmse", "mean_nmse", "ber", "worst_ber", "iterations")
+_DRAW_COLUMNS = ("worst_nmse", "mean_nmse", "ber", "worst_ber", "iterations", "x", "sum_rate", "min_rate")
 
 
 def write_draws(store: Store, realizations: Sequence[int], bound: bool) -> list[Row]:
     """Write `realizations.csv` for so many draws of each curve, and return the rows that sum them up."""
     settings, rows = store.settings, []
     x_keys, power = tuple(settings.values["x.key"] or ()), swept_power([name.powers for name in settings.places])
-    names = (*_DRAW_COLUMNS, "x", "lower_bound") if bound else (*_DRAW_COLUMNS, "x")
+    names = (*_DRAW_COLUMNS, "lower_bound") if bound else _DRAW_COLUMNS
     with _csv(store.folder / "realizations.csv") as writer:
         writer.writerow(["curve", *POWER_COLUMNS, "realization", "status", *names])
         for (label, value, powers), point in settings.places.items():

@@ -11,6 +11,7 @@ from torchrelay.experiments.results.record import Record, read_record
 from torchrelay.experiments.results.rows import Row, read_rows
 from torchrelay.experiments.results.settings import POWER_KEYS
 
+_RATES = ("sum_rate", "min_rate")
 _REMARKS = {
     "unconverged": "stopped at the iteration limit and are in the means; a larger backend.max_iterations may help",
     "failed": "broke down numerically; the means hold their last good design, if it has a finite MSE",
@@ -47,6 +48,8 @@ def _table(rows: Sequence[Row]) -> list[str]:
     columns += [("worst NMSE", "worst_nmse", "#.4g"), ("95% from", "worst_nmse_low", "#.4g")]
     columns += [("to", "worst_nmse_high", "#.4g"), ("mean NMSE", "mean_nmse", "#.4g")]
     columns += [("bound", "lower_bound", "#.4g")] if "lower_bound" in rows[0].columns else []
+    if any(row.curve.values["backend.objective"] in _RATES for row in rows):
+        columns += [(name.replace("_", " "), name, "#.4g") for name in _RATES]
     columns += [("BER", "ber", ".2e"), ("errors", "bit_errors", ".0f")] if rows[0].has("bits") else []
     columns += [("converged", "converged", ".1%")]
     columns += [(name, name, ".0f") for name in _REMARKS if any(row.columns[name] for row in rows)]

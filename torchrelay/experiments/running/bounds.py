@@ -29,7 +29,7 @@ def bound_missing(job: Job, store: Store, device: torch.device) -> None:
 
 def _bounds(curve: Curve, powers: Powers, draws: range, device: torch.device) -> Arrays:
     """On the worst NMSE in the true network, so whatever a design knew or minimized."""
-    network = curve.scenario.network(*curve.channels.true(draws), powers, device)
+    network = curve.network(draws, powers, device)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* draws hold NaN or infinity")  # The report counts them.
         bounds = lower_bound(network, weights=[1 / count for count in network.topology.streams])

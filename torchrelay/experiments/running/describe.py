@@ -9,7 +9,7 @@ from torchrelay.experiments.results.settings import Powers
 
 def describe(curve: Curve, powers: Powers) -> Arrays:
     """The keywords of `Network`, and each pair's antennas, which tell the channels from their padding."""
-    network = curve.scenario.network(*curve.channels.true(range(1)), powers)
+    network = curve.network(range(1), powers)
     pairs, topology = len(network.streams), network.topology
     values = curve.scenario.keywords(powers) | {
         "streams": network.streams,

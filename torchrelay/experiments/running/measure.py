@@ -14,6 +14,7 @@ from torchrelay.experiments.results.settings import Powers
 from torchrelay.scoring.ber import ber
 from torchrelay.scoring.canonical.canonical import canonical
 from torchrelay.scoring.mismatch import rescored
+from torchrelay.scoring.mse import rate
 from torchrelay.solvers.naive import Naive
 from torchrelay.solvers.solve import solve
 
@@ -23,10 +24,7 @@ def measure(
     curve: Curve, powers: Powers, draws: range, device: torch.device, *, bits: Ber | None, seed: int, designs: bool
 ) -> tuple[Arrays, Origin]:
     """Return what the chunk holds, and how it was solved. `seed` is that of the bits and their noise."""
-    true, backend = curve.channels.true(draws), curve.backend
-    network = curve.scenario.network(*true, powers, device)
-    estimated = curve.channels.estimated(true, draws)
-    believed = network if estimated is None else curve.scenario.network(*estimated, powers, device)
+    (network, believed), backend = curve.networks(draws, powers, device), curve.backend
     with warnings.catch_warnings(), torch.cuda.device(device if device.type == "cuda" else -1):
         warnings.filterwarnings("ignore", ".* draws hold NaN or infinity")  # The report counts them.
         start = time.perf_counter()
@@ -36,7 +34,7 @@ def measure(
         # The baseline stands for a transmitter that knows nothing of the channel.
         if bits and bits.streams != "solver" and not isinstance(backend.solver, Naive):
             solution = canonical(believed, solution, bits.streams)
-        if estimated is not None:
+        if believed is not network:
             solution = rescored(network, solution)
         counts = ber(network, solution, **bits.keywords, seed=seed, first=draws.start) if bits else None
 
@@ -45,6 +43,7 @@ def measure(
         "iterations": solution.iterations,
         "seconds": torch.full((len(draws),), seconds / len(draws), dtype=torch.float64),
         "nmse": solution.nmse,
+        "rate": rate(network, solution.B, solution.F).where(solution.nmse.isfinite(), torch.nan),
     }
     streams = set(network.topology.streams)
     # Where the weights 1 / streams are equal, the solver was given 1 in their place.
@@ -55,6 +54,7 @@ def measure(
         values |= {"bit_errors": counts.errors, "bits": counts.bits}
     if designs:
         values |= {"H": network.H, "G": network.G, "B": solution.B, "F": solution.F, "W": solution.W}
+        values |= {} if network.direct is None else {"direct": network.direct}
     origin = Origin(revision=backend.revision, kernel=backend.solver.kernel_name(backend.problem(believed)))
     arrays = {name: x.numpy(force=True) for name, x in values.items()}
     return arrays | {"history": thinned(history.numpy(force=True))}, origin

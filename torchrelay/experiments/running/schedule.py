@@ -11,7 +11,7 @@ from torchrelay.experiments.results.settings import Point
 from torchrelay.solvers.gradient.solver import ProjectedGradient
 from torchrelay.solvers.naive import Naive
 
-_BATCHED_DRAWS = {"cpu": 1024, "cuda": 16384}
+_BATCHED_DRAWS = {"cpu": 1024, "cuda": 16384, "mps": 16384}
 _SLOW_DRAWS = 8
 
 

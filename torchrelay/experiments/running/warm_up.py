@@ -22,7 +22,7 @@ def warm_up(curve: Curve, draws: range, device: torch.device, timed: bool) -> bo
     if built_in and dataclasses.is_dataclass(solver) and hasattr(solver, "max_iterations"):
         solver = dataclasses.replace(solver, max_iterations=min(solver.max_iterations, 2))
     draws = draws if getattr(solver, "compile", False) else draws[:1]  # Compiled code depends on the batch.
-    network = curve.scenario.network(*curve.channels.true(draws), curve.points[0], device)
+    _, network = curve.networks(draws, curve.points[0], device)
     with warnings.catch_warnings(), torch.cuda.device(device if device.type == "cuda" else -1):
         warnings.filterwarnings("ignore", ".* draws hold NaN or infinity")
         return bool(solve(network, solver, **curve.backend.keywords(network)).mse.isfinite().any())
