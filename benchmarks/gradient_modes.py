@@ -10,8 +10,11 @@ import argparse
 import itertools
 import time
 import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
+from torch import Tensor
 
 import torchrelay as tr
 
@@ -25,7 +28,17 @@ COLUMNS = [("envelope", "value"), ("implicit", "value"), ("implicit", "design"),
 class Probe:
     """Rayleigh channels of `sizes` (pairs, and antennas at source, relay and destination), with every link at `db`."""
 
-    def __init__(self, sizes, db, draws, directions, *, two_way=False, objective="max", dtype=torch.complex128):
+    def __init__(
+        self,
+        sizes: Sequence[int],
+        db: float,
+        draws: int,
+        directions: int,
+        *,
+        two_way: bool = False,
+        objective: str = "max",
+        dtype: torch.dtype = torch.complex128,
+    ) -> None:
         names = "pairs", "source_antennas", "relay_antennas", "destination_antennas"
         both = tr.rayleigh((2 + directions) * draws, **dict(zip(names, sizes, strict=True)), dtype=dtype)
         self.channels, errors = [x[:draws] for x in both], [x[draws : 2 * draws] for x in both]
@@ -34,15 +47,15 @@ class Probe:
         self.other = tr.Network(*(x + 0.1 * e for x, e in zip(self.channels, errors, strict=True)), **self.levels)
         self.objective = objective
 
-    def solve(self, channels, *solver, **keywords):
+    def solve(self, channels: Sequence[Tensor], *solver: tr.Solver | None, **keywords: Any) -> tr.Solution:
         return tr.solve(tr.Network(*channels, **self.levels), *solver, objective=self.objective, **keywords)
 
-    def loss(self, sol, name):
+    def loss(self, sol: tr.Solution, name: str) -> Tensor:
         if name == "design":
             return tr.mse(self.other, sol.B, sol.F).sum(-1)
         return sol.worst_nmse if self.objective == "max" else sol.mse.sum(-1)
 
-    def slopes(self, name, *solver, **keywords):
+    def slopes(self, name: str, *solver: tr.Solver | None, **keywords: Any) -> tuple[tr.Solution, Tensor, Tensor]:
         """The solution, the derivatives `(directions, draws)`, and which draws passed on a gradient."""
         channels = [x.clone().requires_grad_() for x in self.channels]
         sol = self.solve(channels, *solver, **keywords)
@@ -53,24 +66,24 @@ class Probe:
         return sol, found, found.any(0)
 
     @torch.no_grad()
-    def differences(self, step, *solver, **keywords):
+    def differences(self, step: float, *solver: tr.Solver, **keywords: Any) -> dict[str, Tensor]:
         """`(directions, draws)` for each loss."""
         moved = [torch.stack([x + step * m, x - step * m]) for x, m in zip(self.channels, self.moves, strict=True)]
         sol = self.solve(moved, *solver, **keywords)
         return {name: torch.sub(*self.loss(sol, name)) / (2 * step) for name in LOSSES}
 
-    def of_the_optimum(self, sol):
+    def of_the_optimum(self, sol: tr.Solution) -> dict[str, Tensor]:
         """Differences of the local optimum that `sol` is near."""
         with torch.no_grad():
             optimum = self.solve(self.channels, EXACT, init=sol)
         return self.differences(1e-3, EXACT, init=optimum)
 
 
-def relative_errors(found, expected):
+def relative_errors(found: Tensor, expected: Tensor) -> Tensor:
     return (found - expected).norm(dim=0) / expected.norm(dim=0)
 
 
-def cpu_time(call, *arguments, **keywords):
+def cpu_time(call: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[float, Any]:
     """The time of the first call, or the least of three if they are short."""
     times = []
     while len(times) < 3 and sum(times) < 1:
@@ -80,7 +93,7 @@ def cpu_time(call, *arguments, **keywords):
     return min(times), result
 
 
-def against_snr(draws, checked):
+def against_snr(draws: int, checked: int) -> None:
     print("| network | SNR, dB |", " | ".join(f"{mode}, {loss} loss" for mode, loss in COLUMNS), "|")
     print("| --- " * (2 + len(COLUMNS)) + "|")
     for (name, sizes), db in itertools.product(SIZES.items(), (0, 20, 40, 60)):
@@ -99,7 +112,7 @@ def against_snr(draws, checked):
         print(f"| {name} | {db} |", " | ".join(cells), "|", flush=True)
 
 
-def against_iterations(draws):
+def against_iterations(draws: int) -> None:
     print("| network | objective | iterations | over the plain call |", " | ".join(f"{x} loss" for x in LOSSES), "|")
     print("| --- " * (4 + len(LOSSES)) + "|")
     for (name, sizes), objective in itertools.product(SIZES.items(), ("max", "sum")):
@@ -117,7 +130,7 @@ def against_iterations(draws):
             print(f"| {name} | {objective} | {iterations} | {excess:.1%} |", " | ".join(cells), "|", flush=True)
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--unroll", action="store_true")
     parser.add_argument("--draws", type=int, default=128, help="for the cost and the flagged share")

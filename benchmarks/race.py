@@ -49,6 +49,17 @@ def own_entry(bench: Bench, scenario: Scenario, network: tr.Network, kernel: str
     return Entry(len(network), effort, run, first, {"tolerance": f"{1 / effort:.2g}", "restarts": restarts})
 
 
+def counted_entry(bench: Bench, scenario: Scenario) -> Entry:
+    """With one start and, like a peer, a number of steps for its effort. Evaluating the start is the first."""
+    network = bench.network(scenario)
+
+    def run(steps: int) -> Sample:
+        return _solving(bench, scenario, network, {"restarts": 0, "max_iterations": steps - 1}, None)
+
+    steps, first = _searched(bench, run, 1, _MOST_EFFORT)
+    return Entry(len(network), steps, run, first, {"max_iterations": steps - 1, "restarts": 0})
+
+
 def peer_entry(bench: Bench, scenario: Scenario, peer: Peer, pinned: Executor | None = None) -> Entry:
     draws, guess, settings = peer.tunings[scenario.name]
     runner = Runner(bench, scenario, peer, draws, pinned)

@@ -31,7 +31,7 @@ class Site:
         link, _ = tr.rayleigh(
             1, pairs=1, source_antennas=ELEMENTS, relay_antennas=RELAY_ANTENNAS, destination_antennas=1, seed=1
         )
-        self.to_relay = link * (DIRECT_GAIN / ELEMENTS) ** 0.5
+        self.to_relay = link * DIRECT_GAIN**0.5  # With random phases, the surface is as strong as the other paths.
 
     def channels(self, phases: Tensor, draws: int, first: int) -> tuple[Tensor, Tensor]:
         """`H` and `G` with the surface at `phases`, which are `(elements,)` or `(draws, elements)`."""
@@ -40,6 +40,7 @@ class Site:
         up, down = (
             STEADY_SHARE**0.5 * a + (1 - STEADY_SHARE) ** 0.5 * b for a, b in zip(self.steady, fading, strict=True)
         )
+        down = down * (ELEMENTS / RELAY_ANTENNAS) ** 0.5  # to the variance of G
         reflected = self.to_relay * torch.exp(1j * phases)[..., None, None, :]
         return DIRECT_GAIN**0.5 * H + reflected @ up, DIRECT_GAIN**0.5 * G + down @ reflected.mT
 

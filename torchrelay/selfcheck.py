@@ -72,9 +72,8 @@ def main(arguments: list[str] | None = None) -> int:
     if device.type == "cpu" and not variants():
         print(f"There is no native kernel to compare: {MISSING}.")
         return 1
-    print(
-        f"\n{'check':36}{'draws':>6}{'difference':>12}{'limit':>8}{sides[0].name + ', s':>12}{sides[1].name + ', s':>12}"
-    )
+    times = "".join(f"{side.name + ', s':>12}" for side in sides)
+    print(f"\n{'check':36}{'draws':>6}{'difference':>12}{'limit':>8}{times}")
     failed = sum(not _run(check, sides) for check in _checks(device, options.draws))
     print(f"\n{failed} of the checks FAILED." if failed else "\nAll checks agree.")
     return int(failed > 0)
@@ -149,7 +148,7 @@ def _network(
     draws: int, antennas: tuple[int, int, int], dtype: torch.dtype, loss_db: Any = 0, **keywords: Any
 ) -> Network:
     source, relay, destination = antennas
-    sizes = {"source_antennas": source, "relay_antennas": relay, "destination_antennas": destination}
+    sizes: dict[str, Any] = {"source_antennas": source, "relay_antennas": relay, "destination_antennas": destination}
     H, G = rayleigh(draws, pairs=3, **sizes, source_loss_db=loss_db, dtype=dtype)
     return Network(H, G, source_power=10, relay_power=100, **keywords)
 

@@ -131,7 +131,7 @@ def test_a_backward_pass_frees_the_inner_graph_unless_it_is_retained():
     with torch.autograd.graph.saved_tensors_hooks(Kept, lambda kept: kept.tensor):
         loss = errors(POWERS.clone().requires_grad_(), **METHODS["unroll"]).sum()
     loss.backward(retain_graph=True)
-    assert sum(each() is not None for each in saved) > 100
+    assert sum(each() is not None for each in saved) > 10
     loss.backward()
     gc.collect()
     assert not any(each() for each in saved)

@@ -45,6 +45,13 @@ class Objective(str, metaclass=ABCMeta):
         """An objective of the MSEs alone, with its weights, whose optimum is a good start for this one."""
         return self, weights
 
+    def tangent_weights(self, errors: Tensor, weights: Tensor, topology: Topology) -> Tensor | None:
+        """A weight for each stream under which the `proxy` agrees with this objective to first order, or None.
+
+        That is at uncorrelated `errors`, `(n, J, streams)`, which are 1 on the padding.
+        """
+        return None
+
 
 class CovarianceObjective(Objective):
     """One whose terms need more of the error covariances than their traces. It has its own `from_covariances`."""
@@ -79,6 +86,9 @@ class SumRate(CovarianceObjective):
     def proxy(self, weights: Tensor, topology: Topology) -> tuple[Objective, Tensor]:
         return TotalError("sum"), weights
 
+    def tangent_weights(self, errors: Tensor, weights: Tensor, topology: Topology) -> Tensor:
+        return weights.unsqueeze(-1) / errors
+
 
 class LeastRate(CovarianceObjective):
     """`-min_k w_k rate_k`, over the receivers with weight."""
@@ -86,6 +96,13 @@ class LeastRate(CovarianceObjective):
     def from_covariances(self, E: Tensor, weights: Tensor, topology: Topology) -> Tensor:
         terms = -weights * rates(E)
         return terms.where(weights > 0, 2 * terms.detach().amin(1, keepdim=True))
+
+    def tangent_weights(self, errors: Tensor, weights: Tensor, topology: Topology) -> Tensor:
+        # A term is the mean of its errors over `errors`, times the factor by which they could all rise and still tie.
+        streams, nats = weights.new_tensor(topology.streams), -errors.log().sum(-1)
+        least = (weights * nats).masked_fill(weights == 0, torch.inf).amin(1, keepdim=True)
+        slack = ((nats - least / weights.where(weights > 0, 1)) / streams).clamp(0, 10)
+        return ((weights > 0) * (-slack).exp() / streams).unsqueeze(-1) / errors
 
 
 class OwnObjective(CovarianceObjective):

@@ -49,7 +49,9 @@ def test_a_row_whose_older_draws_have_no_rate_gives_none(cli):
 
 
 def test_each_antenna_keeps_its_share(cli):
-    cli.run(f"{FEW} scenario=two_way scenario.source_antennas=[1,2] scenario.per_antenna=true realizations=2 designs=npz")
+    cli.run(
+        f"{FEW} scenario=two_way scenario.source_antennas=[1,2] scenario.per_antenna=true realizations=2 designs=npz"
+    )
     file = np.load(exported(cli))
     shares, B, F = np.array([[10], [5], [5], [5]]), file["B"], file["F"]
     np.testing.assert_allclose(file["source_antenna_power"], shares)
@@ -60,13 +62,17 @@ def test_each_antenna_keeps_its_share(cli):
 
 
 def test_direct_links_have_their_loss_whatever_the_chunks_and_come_back_from_an_export(cli):
-    line = f"{ONE} backend=naive scenario.source_antennas=[1,2] realizations=400 channels.direct_loss_db=[[0,10],[20,30]]"
+    line = (
+        f"{ONE} backend=naive scenario.source_antennas=[1,2] realizations=400 channels.direct_loss_db=[[0,10],[20,30]]"
+    )
     cli.run(f"{line} designs=mat")
     cli.run(f"{line} designs=npz")
     file = np.load(exported(cli))
     gains = (abs(file["direct"]) ** 2).sum(-1).mean((0, 3))
     np.testing.assert_allclose(gains, [[1, 0.1], [0.01, 0.001]], rtol=0.15)
-    np.testing.assert_array_equal(scipy.io.loadmat(exported(cli, "mat"))["direct"][..., 0, 1, 7], file["direct"][7, 0, 1])
+    np.testing.assert_array_equal(
+        scipy.io.loadmat(exported(cli, "mat"))["direct"][..., 0, 1, 7], file["direct"][7, 0, 1]
+    )
     *_, direct = tr.load_channels(exported(cli, "mat"), direct_name="direct")
     np.testing.assert_array_equal(direct, file["direct"])
     H = [file["H"][:, 0, :, :1], file["H"][:, 1]]
@@ -110,7 +116,9 @@ def test_what_cannot_be_honoured_is_refused_before_any_work(cli, keys, cause):
 
 
 def test_a_users_own_argument_called_robust_stays_theirs(cli):
-    cli.rewrite_solvers(("statuses: tuple", "robust: float = 1\n    statuses: tuple"), ("self.share**", "self.robust**"))
+    cli.rewrite_solvers(
+        ("statuses: tuple", "robust: float = 1\n    statuses: tuple"), ("self.share**", "self.robust**")
+    )
     cli.run(f"{ONE} curves=[{{backend._target_:own_solvers.Backoff,backend.robust:0.5}},naive] realizations=2")
     halved, full = cli.column("out", "worst_nmse")
     assert halved > full

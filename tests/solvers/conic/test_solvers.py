@@ -94,8 +94,9 @@ def test_a_good_init_is_never_made_worse(solver):
 @both_ways
 def test_physical_units_change_nothing(solver, two_way):
     arguments = uneven(two_way)
-    scaled = {name: [1e-7 * x for x in arguments[name]] for name in "HG"}
-    scaled |= {name: 1e-14 * arguments[name] for name in ("relay_noise", "destination_noise")}
+    # A power of two rounds nothing, which SCS would amplify.
+    scaled = {name: [2.0**-23 * x for x in arguments[name]] for name in "HG"}
+    scaled |= {name: 2.0**-46 * arguments[name] for name in ("relay_noise", "destination_noise")}
     net = tr.Network(**arguments | scaled)
     sol = tr.solve(net, solver)
     assert_feasible(net, sol)

@@ -6,6 +6,7 @@ from torch.testing import assert_close
 
 import torchrelay as tr
 from tests.solvers.gradient.networks import KINDS, network, unit_problem
+from torchrelay.model.signal import reception
 from torchrelay.model.unit_form import design_scales
 from torchrelay.solvers.factors import by_sender, from_design, to_design
 from torchrelay.solvers.gradient.factored_mse import FactoredMse, constants_of
@@ -20,11 +21,13 @@ def test_value_is_the_models_and_gradient_is_autograds(kind, device):
     x = pack_factors(problem, informed_factors(problem))
     x = x + 0.2 * (x != 0) * torch.randn(x.shape, generator=generator, dtype=x.dtype).to(device)
     x.requires_grad_()
-    c = torch.rand(problem.weights.shape, generator=generator, dtype=x.dtype).to(device)
-    exact = by_sender(problem.mse(*to_design(problem, unpack_factors(problem, x))), problem)
+    used = problem.topology.precoder_mask(device)[:, 0]
+    c = torch.rand(len(x), *used.shape, generator=generator, dtype=x.dtype).to(device) * used
+    heard = reception(problem.H, problem.G, *to_design(problem, unpack_factors(problem, x)), problem.topology)
+    exact = by_sender(heard.error_covariance(heard.mmse_receivers()).diagonal(dim1=2, dim2=3).real, problem)
 
     mse, gradient = FactoredMse(problem).mse(constants_of(problem)[0], x)
-    assert_close(mse, exact, rtol=1e-10, atol=0)
+    assert_close(mse * used, exact * used, rtol=1e-10, atol=0)
     (expected,) = torch.autograd.grad((c * exact).sum(), x)
     assert_close(gradient(c), expected, rtol=1e-8, atol=1e-10)
 

@@ -3,7 +3,6 @@
 import warnings
 
 import pytest
-import torch
 
 import torchrelay as tr
 from tests.solvers.gradient.networks import arguments, network, unit_problem
@@ -32,10 +31,9 @@ def test_native_says_why_it_cannot_serve():
     with pytest.raises(ValueError, match="kernel='native' is for small matrices"):
         tr.solve(sized(1, 60, 4), native)
     given["H"].requires_grad_()
-    with pytest.raises(ValueError, match="kernel='native' cannot record the iterations"):
-        tr.solve(tr.Network(**given), native, backward="unroll")
-    with torch.no_grad():
-        assert tr.solve(tr.Network(**given), native, backward="unroll").converged.all()
+    with pytest.raises(ValueError, match="kernel='native' does not have the iteration of backward='unroll'"):
+        tr.solve(tr.Network(**given), tr.ProjectedGradient(20, kernel="native"), backward="unroll")
+    assert tr.solve(tr.Network(**given), native, backward="unroll").mse.requires_grad
 
 
 def test_without_the_kernel_torch_runs_and_the_user_is_told_once(monkeypatch):

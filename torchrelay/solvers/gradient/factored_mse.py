@@ -34,14 +34,21 @@ class Constants(NamedTuple):
     Hh: Tensor
     G: Tensor
     weights: Tensor
-    """Scaled so that the objective is 1 when nothing gets through."""
+    """For each stream, scaled so that the objective is 1 when nothing gets through."""
+
+
+def stream_weights(problem: Problem) -> Tensor:
+    """`(n, J, streams)` by sender, zero on the padding."""
+    weights = problem.weights if problem.weights.ndim == 3 else problem.weights.unsqueeze(-1)
+    return by_sender(weights * problem.topology.precoder_mask(weights.device)[:, 0], problem)
 
 
 def constants_of(problem: Problem) -> tuple[Constants, Tensor]:
     """Return the constants, and the objective `(n,)` when nothing gets through."""
-    ceiling = problem.value(problem.weights.new_tensor(problem.topology.streams))
+    weights = stream_weights(problem)
+    ceiling = problem.objective.value(by_sender(weights.sum(2), problem), problem.topology)
     Hh, G = problem.H.mH.resolve_conj().contiguous(), by_sender(problem.G, problem).resolve_conj().contiguous()
-    return Constants(Hh, G, by_sender(problem.weights, problem) / ceiling.unsqueeze(-1)), ceiling
+    return Constants(Hh, G, weights / ceiling[:, None, None]), ceiling
 
 
 class FactoredMse:
@@ -59,18 +66,21 @@ class FactoredMse:
 
         self.eye_streams, self.eye_relay = identity(self.J * self.streams, like), identity(like.shape[-2], like)
         self.eye_receiver = identity(problem.G.shape[-2], like)
-        self.used = topology.precoder_mask(like.device)[:, 0].to(problem.weights.dtype)
-        self.target = self.eye_streams * self.used.flatten()
+        self.target = self.eye_streams * topology.precoder_mask(like.device)[:, 0].flatten()
         self.own = identity(self.J, like).roll(self.J // 2, 1)[:, None, :, None]
 
     def terms(self, constants: Constants, x: Tensor) -> tuple[Tensor, Gradient]:
         """Return the terms `(n, terms)` of the objective, and the map from their weights to the gradient."""
         mse, gradient = self.mse(constants, x)
-        terms = sum_by_term(self._swapped(constants.weights * mse), self.term_of)
-        return terms, lambda shares: gradient(self._swapped(spread_terms(shares, self.term_of)) * constants.weights)
+        terms = sum_by_term(self._swapped((constants.weights * mse).sum(2)), self.term_of)
+
+        def weighted(shares: Tensor) -> Tensor:
+            return gradient(self._swapped(spread_terms(shares, self.term_of)).unsqueeze(2) * constants.weights)
+
+        return terms, weighted
 
     def mse(self, constants: Constants, x: Tensor) -> tuple[Tensor, Gradient]:
-        """Return the MSE `(n, J)` at `x`, and the map from weights `c` to the gradient of `sum_j c_j mse_j`."""
+        """Return each stream's MSE `(n, J, streams)`, and the map from weights `c` to the gradient of `sum(c mse)`."""
         stacked, blocks, partners = self._stacked, self._blocks, self._partners
         Hh, G, s = constants.Hh.flatten(0, 1), constants.G.flatten(0, 1), self.streams
         Bh, Uh, mix = torch.view_as_complex(x.reshape(-1, *self.shape[1:])).unbind(1)
@@ -82,7 +92,7 @@ class FactoredMse:
         beams = torch.cat([blocks(Ph), partners(blocks(Ph))], 1) if self.two_way else blocks(Ph)
         Th = stacked(mix.bmm(beams))
         RTh = R.bmm(Th)
-        power = _inner(Th, RTh).clamp_min(torch.finfo(x.dtype).tiny ** 0.5).unsqueeze(1)
+        power = _row_inners(Th.flatten(1), RTh.flatten(1)).clamp_min(torch.finfo(x.dtype).tiny ** 0.5).unsqueeze(1)
 
         Y, YR = blocks(stacked(G).bmm(Th.mH)), blocks(stacked(G).bmm(RTh.mH))
         noise = blocks((power[..., None, None] * self.eye_receiver.expand(self.J, -1, -1)).flatten(1, 2))
@@ -95,21 +105,20 @@ class FactoredMse:
         P = stacked(Wh.bmm(Y))
         if self.two_way:
             Theta = self.target + (Wh.bmm(own).view(-1, self.J, s, 1, s) * self.own).view_as(P)
-            first_hop = _inner(blocks(Theta), blocks(Theta.bmm(E))).view(-1, self.J)
+            first_hop = _row_inners(Theta, Theta.bmm(E))
         else:
             Theta = self.target
-            first_hop = (E.diagonal(dim1=1, dim2=2).real.unflatten(1, (self.J, s)) * self.used).sum(2)
+            first_hop = E.diagonal(dim1=1, dim2=2).real
         Delta = P - Theta
-        second_hop = _inner(blocks(Delta), blocks(Delta.bmm(R))).view(-1, self.J)
-        amplified = _inner(Wh, Wh).view(-1, self.J)
-        mse = (first_hop + second_hop).addcmul(power, amplified)
+        amplified = _row_inners(Wh, Wh).view(-1, self.J * s)
+        mse = (first_hop + _row_inners(Delta, Delta.bmm(R))).addcmul(power, amplified).view(-1, self.J, s)
 
         def gradient(c: Tensor) -> Tensor:
             # W and the cancelled signal are optimal, so their own change does not count.
-            c = 2 * c
+            c = 2 * c.flatten(1)
             cWh = _scaled(Wh, c)
             Xih = _scaled(Th, (c * amplified).sum(1)).baddbmm(Delta.mH, stacked(cWh.bmm(G)))
-            cP = stacked(_scaled(blocks(P), c))
+            cP = _scaled(P, c)
             dR = (Theta.mH.bmm(cP) if self.two_way else cP).baddbmm(Th, Xih.mH, beta=-1)
             dSh = E.bmm(dR.bmm(Dh))
 
@@ -153,11 +162,12 @@ class FactoredMse:
         return grid.diagonal(dim1=1, dim2=3).movedim(-1, 1).flatten(0, 1)
 
 
-def _inner(a: Tensor, b: Tensor) -> Tensor:
-    """`Re tr(a^H b)` for each matrix."""
-    row, column = (torch.view_as_real(x).flatten(1) for x in (a, b))
-    return row.unsqueeze(1).bmm(column.unsqueeze(2)).flatten()
+def _row_inners(a: Tensor, b: Tensor) -> Tensor:
+    """The real inner products along the last axis."""
+    row, column = (torch.view_as_real(x).reshape(-1, 2 * x.shape[-1]) for x in (a, b))
+    return row.unsqueeze(1).bmm(column.unsqueeze(2)).view(a.shape[:-1])
 
 
 def _scaled(matrices: Tensor, factors: Tensor) -> Tensor:
-    return torch.view_as_complex(torch.view_as_real(matrices) * factors.reshape(-1, 1, 1, 1))
+    """`factors` has one number for each matrix, or for each row."""
+    return torch.view_as_complex(torch.view_as_real(matrices) * factors.reshape(len(matrices), -1, 1, 1))

@@ -33,7 +33,10 @@ class Kernel:
         return pack_factors(problem, informed_factors(problem))
 
     def search(self, problem: Problem, starts: Starts, settings: Settings) -> Outcome:
-        """Search from each start. The value and the history are in the units of the objective."""
+        """Search from each start. The value and the history are in the units of the objective.
+
+        Here alone, `problem.weights` may have a third axis, with a weight for each stream.
+        """
         constants, ceiling = constants_of(problem)
         landscape = Landscape(FactoredMse(problem).terms, constants, _blocks(problem))
         if torch.is_grad_enabled():

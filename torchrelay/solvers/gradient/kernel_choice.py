@@ -10,12 +10,12 @@ from torchrelay.solvers.gradient.native.variants import MISSING, variants, warn_
 
 KERNELS = "native", "torch"
 # Torch's BLAS is faster than one lane past this work, and faster than all lanes past this many times as much.
-_WORK_FOR_A_LANE, _LANES_THAT_PAY = 1e6, 8
+_WORK_FOR_A_LANE, _LANES_THAT_PAY = 1.5e6, 16
 # Past this work, one iteration of the native kernel would hold off Ctrl-C for too long.
 _MOST_WORK = 1e8
 
 
-def chosen_kernel(problem: Problem, wish: str | None, compile: bool, starts: int = 1) -> Kernel:
+def chosen_kernel(problem: Problem, wish: str | None, compile: bool, unrolled: bool, starts: int = 1) -> Kernel:
     """The kernel for `starts` searches on each draw of `problem`. Without a `wish`, it is the faster."""
     in_torch = Kernel(compile and not problem.H.is_cpu)
     if wish == "torch":
@@ -25,10 +25,10 @@ def chosen_kernel(problem: Problem, wish: str | None, compile: bool, starts: int
             "kernel='native' is for the paper's problem, without rates, antenna limits, direct links or channel "
             "errors; use kernel=None or 'torch'"
         )
-    if wish is None and not problem.H.is_cpu and variants() and not _unrolled(problem):
+    if wish is None and not problem.H.is_cpu and variants() and not unrolled:
         host = NativeKernel(variant=variants()[0])
         return HandoverKernel(compile, host) if _work(problem) <= _WORK_FOR_A_LANE else in_torch
-    obstacle = _obstacle(problem)
+    obstacle = _obstacle(problem, unrolled)
     lanes = min(max(len(problem) * starts / torch.get_num_threads(), 1), _LANES_THAT_PAY)
     if wish == "native":
         if obstacle or not variants():
@@ -41,18 +41,14 @@ def chosen_kernel(problem: Problem, wish: str | None, compile: bool, starts: int
     return NativeKernel(variant=variants()[0])
 
 
-def _obstacle(problem: Problem) -> str | None:
+def _obstacle(problem: Problem, unrolled: bool) -> str | None:
     if not problem.H.is_cpu:
         return f"runs on the CPU, and the network is on {problem.H.device}"
-    if _unrolled(problem):
-        return "cannot record the iterations for backward='unroll'"
+    if unrolled:
+        return "does not have the iteration of backward='unroll'"
     if _work(problem) > _MOST_WORK:
         return f"is for small matrices, and an iteration would take {_work(problem):.0e} products for each draw"
     return None
-
-
-def _unrolled(problem: Problem) -> bool:
-    return problem.backward == "unroll" and problem.needs_gradient
 
 
 def _work(problem: Problem) -> int:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from torchrelay.model.objectives import as_objective
 from torchrelay.model.problem import Problem
@@ -29,7 +30,7 @@ def best_of_starts(
     kernel: Kernel, problem: Problem, small: Problem, settings: Settings, effort: Effort, seed: int
 ) -> Outcome:
     """The outcome of each draw's best start. `small` is `within_spans(problem)`."""
-    starts = _first_starts(kernel, problem, small)
+    starts = first_starts(kernel, problem, small)
     if effort.starts == 1:
         return kernel.search(small, starts, settings)
 
@@ -52,7 +53,7 @@ def race(search: Callable[[Starts, Settings], Outcome], starts: Starts, settings
     return _best(heat.continued(search(onward, settings)), draws, 1)
 
 
-def _first_starts(kernel: Kernel, problem: Problem, small: Problem) -> Starts:
+def first_starts(kernel: Kernel, problem: Problem, small: Problem) -> Starts:
     even = small.weights.new_full((len(small), small.term_count), 1 / small.term_count)
     if problem.init is None:
         return fresh_starts(kernel.start(small), even)
@@ -77,7 +78,11 @@ def _made_fair(kernel: Kernel, problem: Problem, starts: Starts, settings: Setti
     return starts._replace(x=starts.x.index_copy(0, chosen, kernel.search(fair, some, short).x))
 
 
+def best_searches(values: Tensor, draws: int, count: int) -> Tensor:
+    """The places of the `count` least `values` of each draw. Like the values, they come start by start."""
+    ranks = values.view(-1, draws).argsort(dim=0, stable=True)[:count]
+    return (ranks * draws + torch.arange(draws, device=ranks.device)).flatten()
+
+
 def _best(outcome: Outcome, draws: int, count: int) -> Outcome:
-    """The `count` best searches of each draw. Like the searches given, they come start by start."""
-    ranks = outcome.value.view(-1, draws).argsort(dim=0, stable=True)[:count]
-    return outcome.take((ranks * draws + torch.arange(draws, device=ranks.device)).flatten())
+    return outcome.take(best_searches(outcome.value, draws, count))

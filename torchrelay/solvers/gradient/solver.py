@@ -13,9 +13,11 @@ from torchrelay.model.status import Status
 from torchrelay.solvers.base import Result, Solver, in_groups, joined
 from torchrelay.solvers.blocked import serving_the_rest
 from torchrelay.solvers.gradient.backward.modes import MODES, designed
+from torchrelay.solvers.gradient.backward.unroll import is_unrolled
 from torchrelay.solvers.gradient.effort import EFFORTS, Effort, Efforts, effort_levels, general_efforts
 from torchrelay.solvers.gradient.general.design import general_design
-from torchrelay.solvers.gradient.general.starts import proxy_problem
+from torchrelay.solvers.gradient.general.proxy import proxy_problem
+from torchrelay.solvers.gradient.kernel import Kernel
 from torchrelay.solvers.gradient.kernel_choice import KERNELS, chosen_kernel
 from torchrelay.solvers.gradient.lbfgs.state import Settings
 from torchrelay.utils.checks import check_choice, check_flag, check_integer, check_nonnegative
@@ -79,8 +81,11 @@ class ProjectedGradient(Solver):
         return serving_the_rest(problem, self._by_kind).on(device)
 
     def kernel_name(self, problem: Problem) -> str:
-        name = chosen_kernel(problem, self.kernel, self.compile).name
+        name = self._kernel(problem, 1).name
         return "torch" if problem.is_general else name
+
+    def _kernel(self, problem: Problem, starts: int) -> Kernel:
+        return chosen_kernel(problem, self.kernel, self.compile, is_unrolled(problem, self.max_iterations), starts)
 
     def _by_kind(self, problem: Problem) -> Result:
         """Design the draws in groups that share an effort and a precision."""
@@ -120,7 +125,7 @@ class ProjectedGradient(Solver):
         return self._design(problem.in_double(), effort).on(problem.H.device)
 
     def _design(self, problem: Problem, effort: Effort) -> Result:
-        kernel = chosen_kernel(problem, self.kernel, self.compile, effort.starts)
+        kernel = self._kernel(problem, effort.starts)
         settings = Settings(self.max_iterations, self.tolerance, self.memory)
         if problem.is_general:
             return general_design(kernel, problem, settings, self._efforts(problem, effort), self.seed)

@@ -31,10 +31,10 @@ def test_the_gradient_points_along_the_differences(iterations, two_way, objectiv
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_iterations_come_close_to_the_optimum(kind):
     net = network(kind, 6)
-    sol = tr.solve(net, tr.ProjectedGradient(max_iterations=60, tolerance=0.05), backward="unroll")
+    sol = tr.solve(net, tr.ProjectedGradient(max_iterations=150, tolerance=0.05), backward="unroll")
     assert_sound(net, sol)
     assert (sol.mse.amax(-1) / tr.solve(net).mse.amax(-1)).median() < 1.01
-    assert (sol.iterations == 60).all() and sol.converged.any() and (sol.history.diff() <= 0).all()
+    assert (sol.iterations == 150).all() and sol.converged.any() and (sol.history.diff() <= 0).all()
 
 
 @pytest.mark.parametrize("restarts", [None, 2])

@@ -1,5 +1,7 @@
 """Problems beyond the paper's, against closed forms and SciPy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -7,7 +9,9 @@ from scipy.optimize import minimize
 from torch.testing import assert_close
 
 import torchrelay as tr
-from tests.solvers.gradient.networks import arguments, extras_of, network
+from tests.solvers.gradient.networks import arguments, extras_of, network, unit_problem
+from torchrelay.model.unit_form import unit_extras
+from torchrelay.solvers.gradient.general.limits import node_limits
 
 TIGHT = tr.ProjectedGradient(tolerance=1e-7, memory=10, restarts=0)
 
@@ -152,3 +156,27 @@ def test_a_user_without_a_path_to_the_relay_is_blocked_unless_it_has_a_direct_li
 def test_what_cannot_be_done_is_named(keywords, message):
     with pytest.raises((TypeError, ValueError), match=message):
         tr.solve(network("one_way"), **keywords)
+
+
+def test_a_projected_point_stays_where_it_is_under_its_own_flags():
+    """Or a search would stall there, with every step a jump."""
+    given = arguments("uneven", 200)
+    net = tr.Network(**given, **extras_of(given, "loose"))
+    limits = node_limits(replace(unit_problem(net), extras=unit_extras(net)))
+    generator, (_, nodes, antennas) = torch.Generator().manual_seed(0), limits.limits[..., :-1].shape
+    x = torch.randn(200, 2 * nodes - 2, 2, 2 * antennas, generator=generator, dtype=torch.float64)
+    sizes = torch.rand(200, 1, 1, 2 * antennas, generator=generator, dtype=torch.float64) ** 3
+    x, flags = limits.project(x * sizes, limits.no_flags(x))
+    assert 0 < flags[..., -1].float().mean() < 1 and flags[..., :-1].any()
+    assert_close(limits.project(x, flags)[0], x)
+
+
+@pytest.mark.parametrize("kernel", [None, "torch"])
+@pytest.mark.parametrize(("names", "objective"), [("", "sum_rate"), ("", "min_rate"), ("equal", "max")])
+def test_the_proxies_alone_come_close(names, objective, kernel):
+    given = arguments("one_way", 8)
+    net = tr.Network(**given, **extras_of(given, names))
+    start = tr.solve(net, tr.ProjectedGradient(max_iterations=0, restarts=0, kernel=kernel), objective=objective)
+    assert loads(net[0], start.B[0], start.F[0]).max() < 1 + 1e-9
+    end = tr.solve(net, tr.ProjectedGradient(tolerance=1e-4), objective=objective, init=start)
+    assert (start.history[:, -1] / end.history[:, -1] - 1).abs().median() < 0.01

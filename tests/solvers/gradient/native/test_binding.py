@@ -6,6 +6,7 @@ import pytest
 
 from tests.solvers.gradient.networks import network, unit_problem
 from torchrelay.solvers.gradient.extra_starts import extra_starts
+from torchrelay.solvers.gradient.factored_mse import stream_weights
 from torchrelay.solvers.gradient.lbfgs.state import Settings
 from torchrelay.solvers.gradient.native.kernel import NativeKernel
 
@@ -27,11 +28,13 @@ def misshapen(x):
     ("call", "name"),
     [(call, name) for call in CALLS for name in ("H", "G", "weights") if call + name != "designweights"],
 )
-def test_every_axis_of_a_problem_is_checked(call, name):
-    assert CALLS[call](PROBLEM) is not None
-    for values in misshapen(getattr(PROBLEM, name)):
+def test_every_axis_of_a_problem_is_checked(call, name, monkeypatch):
+    problem = replace(PROBLEM, weights=stream_weights(PROBLEM)) if call == "search" else PROBLEM
+    monkeypatch.setattr("torchrelay.solvers.gradient.native.kernel.stream_weights", lambda given: given.weights)
+    assert CALLS[call](problem) is not None
+    for values in misshapen(getattr(problem, name)):
         with pytest.raises(ValueError, match="must"):
-            CALLS[call](replace(PROBLEM, **{name: values}))
+            CALLS[call](replace(problem, **{name: values}))
 
 
 @pytest.mark.parametrize("name", STARTS._fields)

@@ -1,5 +1,7 @@
 """Every build of the C++ kernel that runs here, against the torch code that defines it."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -57,6 +59,9 @@ def test_start_and_design(kind, dtype, error):
 def test_each_iteration_from_the_same_state(kind, objective, memory):
     problem = problem_of(kind, objective=objective)
     starts = extra_starts(problem, 2, 0)
+    if memory % 2:
+        by_stream = torch.linspace(1, 2, max(problem.topology.streams), dtype=torch.float64)
+        problem = replace(problem, weights=problem.weights.unsqueeze(-1) * by_stream)
     for iterations in (0, 1, 2, 3, 5, 8):
         expected = Kernel().search(problem, starts, Settings(iterations, 0, memory))
         used = (starts.x != 0).any(-1)

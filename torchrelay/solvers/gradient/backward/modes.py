@@ -16,7 +16,7 @@ from torchrelay.solvers.gradient.backward.envelope import envelope_surrogate, ne
 from torchrelay.solvers.gradient.backward.implicit import implicit_surrogate
 from torchrelay.solvers.gradient.backward.model import FACTORED, Optimum
 from torchrelay.solvers.gradient.backward.polish import STATIONARY, polished
-from torchrelay.solvers.gradient.backward.unroll import MOST_UNROLLED, SteadyKernel, unrolled_surrogate
+from torchrelay.solvers.gradient.backward.unroll import SteadyKernel, is_unrolled, unrolled_surrogate
 from torchrelay.solvers.gradient.effort import Effort
 from torchrelay.solvers.gradient.finish import finished
 from torchrelay.solvers.gradient.kernel import Kernel
@@ -30,7 +30,7 @@ MODES = "implicit", "envelope", "unroll"
 
 def designed(kernel: Kernel, problem: Problem, settings: Settings, effort: Effort, seed: int) -> Result:
     # What is unrolled runs alike with and without a gradient, so that a model is used as it was trained.
-    if problem.backward == "unroll" and settings.iterations <= MOST_UNROLLED:
+    if is_unrolled(problem, settings.iterations):
         return _unrolled(problem, settings, effort, seed)
     recorded = problem.needs_gradient
     with torch.no_grad():

@@ -20,13 +20,15 @@ from torchrelay.solvers.gradient.lbfgs.step import Terms
 from torchrelay.solvers.gradient.lbfgs.tuning import TUNING
 
 _BOLDNESS = 1.2  # the step length times the largest curvature
-_MOMENTUM, _LOOKAHEAD = 0.8, 0.6  # the share of the last step that is repeated, and of the gradient's last change
+_MOMENTUM, _LOOKAHEAD = 0.75, 0.6  # the share of the last step that is repeated, and of the gradient's last change
 _RAMP = 1  # the iterations until half the momentum
 _STRIDE = 0.4  # the longest step, as the root sum of squares of each block's change relative to its length
-_SHARPNESS = 1.5
-_MULTIPLIER_RATE, _MOST_MULTIPLIER_STEP = 0.2, 0.35
+_SHARPNESS = 3.0
+_MULTIPLIER_RATE, _MOST_MULTIPLIER_STEP = 0.3, 0.35
 _PROBE_LENGTH, _PROBE_PERIOD, _PROBE_MEMORY = 1e-2, 3, 0.7
-_MOST_SCALE = 3.0  # over a block's energy
+# Over a block's energy. Longer steps in flat directions converge sooner, but make the design swing with
+# the channels, so that more draws are flagged.
+_MOST_SCALE = 0.2
 
 
 class _Merit(NamedTuple):

@@ -23,11 +23,15 @@ from torchrelay.solvers.gradient.lbfgs.outcome import Outcome
 from torchrelay.solvers.gradient.lbfgs.state import Settings, Starts
 from torchrelay.utils.tensors import energy
 
-MOST_UNROLLED = 200
-"""A larger budget of iterations stands for the optimum, where the derivative of the iterations is the implicit one."""
+_MOST_UNROLLED = 200
 _STEP, _DIRECTIONS = 1e-2, 3
 # The most that the differences may miss by: over the usual change that the gradient gives, and over the loss's size.
 _MOST_MISS, _NOISE = 0.25, 1e-4 * _STEP
+
+
+def is_unrolled(problem: Problem, iterations: int) -> bool:
+    """A large budget stands for the optimum, where the derivative of the iterations is the implicit one."""
+    return problem.backward == "unroll" and iterations <= _MOST_UNROLLED
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from torchrelay.model.problem import Problem
 from torchrelay.solvers.base import Result
 from torchrelay.solvers.gradient.backward.deferred import with_gradient
 from torchrelay.solvers.gradient.backward.polish import STATIONARY, polish_settings
-from torchrelay.solvers.gradient.backward.unroll import MOST_UNROLLED
+from torchrelay.solvers.gradient.backward.unroll import is_unrolled
 from torchrelay.solvers.gradient.effort import Efforts
 from torchrelay.solvers.gradient.finish import finished
 from torchrelay.solvers.gradient.general.implicit import general_surrogate
@@ -36,17 +36,16 @@ def general_design(kernel: Kernel, problem: Problem, settings: Settings, efforts
     # The search needs autograd whatever mode the caller is in.
     with torch.inference_mode(False), torch.no_grad():
         fixed = problem.map_tensors(torch.clone)
-        x, terms = general_starts(kernel, fixed, settings, efforts, seed), unserved_terms(fixed[:1]).shape[1]
-        starts = fresh_starts(x, x.new_full((len(x), terms), 1 / terms))
-        starts = starts._replace(draws=starts.draws % len(problem))
-        outcome = race(partial(general_search, fixed), starts, finer, efforts.own)
+        starts = general_starts(kernel, fixed, settings, efforts, seed)
+        effort = efforts.own._replace(starts=len(starts.x) // len(problem))
+        outcome = race(partial(general_search, fixed), starts, finer, effort)
         converged = outcome.residual < finer.goal(outcome.x.dtype)
         if not recorded:
             return finished(fixed, outcome, design_at(fixed, outcome.x), converged, outcome.value.isfinite())
 
         fixed = fixed.in_double()
         starts = fresh_starts(to_double(outcome.x), to_double(outcome.multipliers).clamp_min(1e-16))
-        fine = general_search(fixed, starts, polish_settings(settings, terms))
+        fine = general_search(fixed, starts, polish_settings(settings, outcome.multipliers.shape[1]))
         stationary = fine.residual < STATIONARY
         # The history stays that of the search which the user asked for.
         outcome = fine._replace(iterations=outcome.iterations, history=outcome.history)
@@ -56,7 +55,7 @@ def general_design(kernel: Kernel, problem: Problem, settings: Settings, efforts
 
 
 def _check_gradients(problem: Problem, settings: Settings) -> None:
-    if problem.needs_gradient and problem.backward == "unroll" and settings.iterations <= MOST_UNROLLED:
+    if problem.needs_gradient and is_unrolled(problem, settings.iterations):
         raise ValueError(
             "backward='unroll' cannot unroll the search for rates, an own objective, antenna limits, direct links or "
             "channel errors: use backward='implicit'"

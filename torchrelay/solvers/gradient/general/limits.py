@@ -48,8 +48,11 @@ class NodeLimits(NamedTuple):
         room, free = self._room(powers, held)
         full = pressed[..., -1:] | (free > near * room)
         capped = held | (powers * torch.where(full, room / free, 1) > near * each)
-        flags = torch.cat([capped, full], -1)
-        return self._scaled(x, self._factors(powers, capped, full, room / free)), flags
+        factors = self._factors(powers, capped, full, room / free)
+        # An antenna that has just met its limit leaves the node short of its own. Flagged as on that, the node would
+        # jump there with any further step, however short.
+        full = (powers * factors.square()).sum(-1, keepdim=True) > near * self.limits[..., -1:]
+        return self._scaled(x, factors), torch.cat([capped, full], -1)
 
     def held(self, x: Tensor, pressed: Tensor) -> Tensor:
         """`x` scaled onto the `pressed` limits and no others. This is smooth in `x` and in the limits."""

@@ -58,10 +58,12 @@ def constants_of(problem: Problem, x: Tensor) -> Constants:
 
 
 def terms_at(problem: Problem, x: Tensor, *, first_order: bool = True) -> Tensor:
+    return terms_of(problem, *to_matrices(x, problem.H, problem.extras), first_order=first_order)
+
+
+def terms_of(problem: Problem, B: Tensor, F: Tensor, *, first_order: bool = True) -> Tensor:
     """`(n, terms)`. The receivers are optimal, so their own change adds nothing to a first derivative."""
-    heard = reception(
-        problem.H, problem.G, *to_matrices(x, problem.H, problem.extras), problem.topology, problem.extras
-    )
+    heard = reception(problem.H, problem.G, B, F, problem.topology, problem.extras)
     with torch.set_grad_enabled(torch.is_grad_enabled() and not first_order):
         W = heard.mmse_receivers()
     return problem.objective.from_covariances(heard.error_covariance(W), problem.weights, problem.topology)

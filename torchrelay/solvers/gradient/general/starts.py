@@ -1,67 +1,89 @@
 """Starts for the general search: designs for the nearest problem of the paper's kind, which is far cheaper to solve."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchrelay.model.extras import NO_EXTRAS
-from torchrelay.model.objectives import CovarianceObjective
+from torchrelay.model.objectives import FUNCTION, CovarianceObjective
 from torchrelay.model.problem import Problem
 from torchrelay.model.spans import within_spans
-from torchrelay.solvers.gradient.effort import Efforts
+from torchrelay.solvers.gradient.effort import Effort, Efforts
 from torchrelay.solvers.gradient.extra_starts import extra_starts
+from torchrelay.solvers.gradient.general.model import terms_of, unserved_terms
+from torchrelay.solvers.gradient.general.proxy import Candidates, has_rounds, is_covered, proxy_problem, through_proxies
 from torchrelay.solvers.gradient.general.variables import from_matrices
 from torchrelay.solvers.gradient.kernel import Kernel
-from torchrelay.solvers.gradient.lbfgs.state import Settings
-from torchrelay.solvers.gradient.multistart import best_of_starts
+from torchrelay.solvers.gradient.lbfgs.state import Settings, Starts, fresh_starts
+from torchrelay.solvers.gradient.multistart import best_of_starts, best_searches, first_starts
 from torchrelay.solvers.gradient.packing import BLOCKS_PER_SENDER
 from torchrelay.utils.batches import finite_draws, for_draws
 from torchrelay.utils.tensors import energy
 
 _ROUGH = 1e-2
+_TRUST = 0.9  # in the multipliers of a proxy, against even ones
 _DROP_CHANCE, _DROPPED = 0.35, 0.05
 
 
-def proxy_problem(problem: Problem) -> Problem:
-    """The paper's problem with an objective of the MSEs, and with the noise that channel errors add at full power."""
-    H, G, extras = problem.H, problem.G, problem.extras
-    if extras.uplink_error is not None:
-        H = H * (1 + extras.uplink_error.sum(-1)).rsqrt()[:, None, None, None]
-    if extras.downlink_error is not None:
-        G = G * (1 + extras.downlink_error).rsqrt()[..., None, None]
-    objective, weights = problem.objective.proxy(problem.weights, problem.topology)
-    return replace(problem, H=H, G=G, weights=weights, objective=objective, init=None, extras=NO_EXTRAS)
+def general_starts(kernel: Kernel, problem: Problem, settings: Settings, efforts: Efforts, seed: int) -> Starts:
+    """Those that are worth a general search, start by start."""
+    first = partial(_first, kernel, problem, settings, efforts.proxy, seed)
+    found, count = first() if problem.init is None else _given(problem, first), efforts.own.starts
+    draws = torch.arange(len(problem), device=problem.H.device).repeat(count)
+    if count > 1:
+        # Proxies that miss a part of the problem would carry most starts to an optimum that is not the problem's.
+        covered = has_rounds(problem) and is_covered(problem)
+        others = _others(kernel, problem, count - 1, seed, covered)
+        found = Candidates._make(map(torch.cat, zip(found, others, strict=True)))
+        if covered:
+            values = terms_of(problem[draws], found.B, found.F).amax(1).nan_to_num(torch.inf)
+            chosen = best_searches(values, len(problem), efforts.own.finalists)
+            found, draws = Candidates._make(x[chosen] for x in found), draws[chosen]
+
+    own, terms = problem[draws], unserved_terms(problem[:1]).shape[1]
+    x = from_matrices(found.B, found.F, own.H, own.extras)
+    multipliers = x.new_full((len(x), terms), 1 / terms)
+    if problem.objective != FUNCTION:
+        multipliers = multipliers.lerp(found.multipliers, _TRUST)
+    return fresh_starts(x, multipliers)._replace(draws=draws)
 
 
-def general_starts(kernel: Kernel, problem: Problem, settings: Settings, efforts: Efforts, seed: int) -> Tensor:
-    """`x` for each start of each draw, start by start."""
-    proxy, count = proxy_problem(problem), efforts.own.starts
+def _first(kernel: Kernel, problem: Problem, settings: Settings, effort: Effort, seed: int) -> Candidates:
+    proxy = proxy_problem(problem)
     small, lift = within_spans(proxy)
+    if has_rounds(problem) and effort.starts == 1:
+        return through_proxies(kernel, problem, first_starts(kernel, proxy, small))
+    rough = Settings(settings.iterations, max(settings.tolerance, _ROUGH), settings.memory)
+    best = best_of_starts(kernel, proxy, small, rough, effort, seed)
+    if has_rounds(problem):
+        return through_proxies(kernel, problem, best.afresh())
+    B, F, _, _ = kernel.design(small, best.x)
+    return Candidates(*problem.feasible(B, lift(F)), best.multipliers)
 
-    def converted(x: Tensor) -> Tensor:
-        B, F, _, _ = kernel.design(small, x)
-        B, F = problem.feasible(B, lift(F))
-        return from_matrices(B, F, problem.H, problem.extras)
 
-    def solved() -> Tensor:
-        rough = Settings(settings.iterations, max(settings.tolerance, _ROUGH), settings.memory)
-        return converted(best_of_starts(kernel, proxy, small, rough, efforts.proxy, seed).x)
-
-    if problem.init is None:
-        first = solved()
-    else:
-        first = from_matrices(*problem.init, problem.H, problem.extras)
-        # A design that delivers nothing is stationary, so it cannot serve as a start.
-        usable = finite_draws(first) & (energy(problem.scored(*problem.init).W).sum(-1) > 0)
-        first = first if usable.all() else first.where(for_draws(usable, first), solved())
-    if count == 1:
-        return first
-    # Solving the proxy from these too would carry most of them to its optimum, which need not be near the problem's.
-    others = extra_starts(small, count - 1, seed).x
+def _others(kernel: Kernel, problem: Problem, count: int, seed: int, covered: bool) -> Candidates:
+    small, lift = within_spans(proxy_problem(problem))
+    starts = extra_starts(small, count, seed)
     if isinstance(problem.objective, CovarianceObjective):
-        others = _thinned(small, others, seed)
-    return torch.cat([first, *map(converted, others.split(len(problem)))])
+        starts = starts._replace(x=_thinned(small, starts.x, seed))
+    if covered:
+        return through_proxies(kernel, problem[starts.draws], starts)
+    B, F, _, _ = kernel.design(small[starts.draws], starts.x)
+    F = torch.cat([lift(part) for part in F.split(len(problem))])
+    return Candidates(*problem[starts.draws].feasible(B, F), torch.full_like(starts.multipliers, 1 / small.term_count))
+
+
+def _given(problem: Problem, otherwise: Callable[[], Candidates]) -> Candidates:
+    """The user's start. A design that delivers nothing is stationary, so it cannot serve."""
+    assert problem.init is not None
+    terms = proxy_problem(problem).term_count
+    given = Candidates(*problem.init, problem.weights.new_full((len(problem), terms), 1 / terms))
+    x = from_matrices(*problem.init, problem.H, problem.extras)
+    usable = finite_draws(x) & (energy(problem.scored(*problem.init).W).sum(-1) > 0)
+    if usable.all():
+        return given
+    return Candidates._make(a.where(for_draws(usable, a), b) for a, b in zip(given, otherwise(), strict=True))
 
 
 def _thinned(problem: Problem, x: Tensor, seed: int) -> Tensor:

@@ -31,10 +31,13 @@ class Outcome(NamedTuple):
     def take(self, searches: Tensor) -> "Outcome":
         return Outcome(*(values[searches] for values in self))
 
+    def afresh(self) -> Starts:
+        """New searches from here, one for each draw."""
+        return fresh_starts(self.x, self.multipliers.clamp_min(torch.finfo(self.x.dtype).eps))
+
     def onward(self, draws: Tensor) -> Starts:
         """Starts that go on from here, for searches that belong to `draws`."""
-        starts = fresh_starts(self.x, self.multipliers.clamp_min(torch.finfo(self.x.dtype).eps))
-        return starts._replace(draws=draws, spent=self.iterations)
+        return self.afresh()._replace(draws=draws, spent=self.iterations)
 
     def continued(self, later: "Outcome") -> "Outcome":
         """The outcome of the searches that went on from these, with this history before theirs."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrelay.model.design import ScoredDesign
 from torchrelay.model.problem import Problem
+from torchrelay.solvers.gradient.factored_mse import stream_weights
 from torchrelay.solvers.gradient.kernel import Kernel
 from torchrelay.solvers.gradient.lbfgs.outcome import Outcome
 from torchrelay.solvers.gradient.lbfgs.state import Settings, Starts
@@ -32,7 +33,7 @@ class NativeKernel(Kernel):
     def search(self, problem: Problem, starts: Starts, settings: Settings) -> Outcome:
         iterations = min(settings.iterations, 2**62)
         stopping = iterations, settings.goal(starts.x.dtype), settings.first_progress()
-        arrays = map(_array, (problem.weights, *starts))
+        arrays = map(_array, (stream_weights(problem), *starts))
         return Outcome(
             *self._call("search", problem, _sender_terms(problem), *arrays, *stopping, settings.memory, TUNING)
         )

@@ -79,8 +79,10 @@ nb::list search(Index threads, const Sizes& sizes, Links<Real> H, Links<Real> G,
   require(memory >= 0, "memory must not be negative");
 
   Searches<Real> searches;
-  searches.weights = checked("weights", weights, {problem.draws, shape.nodes()});
-  searches.term_of = term_of, searches.terms = 1 + *std::max_element(term_of.begin(), term_of.end());
+  searches.weights = checked("weights", weights, {problem.draws, shape.nodes(), shape.most_streams});
+  for (Index j = 0; j < shape.nodes(); ++j)
+    searches.term_of.insert(searches.term_of.end(), shape.users[j].streams, term_of[j]);
+  searches.terms = 1 + *std::max_element(term_of.begin(), term_of.end());
   searches.starts = {checked("draws", draws, {count}), checked_x(x, shape, count),
                      checked("multipliers", multipliers, {count, searches.terms}), checked("stride", stride, {count}),
                      checked("spent", spent, {count})};

@@ -24,42 +24,39 @@ class FactoredMse {
         square_(shape.streams, shape.streams),
         strip_(shape.most_streams, shape.streams),
         column_(shape.most_rx),
-        amplified_(shape.nodes()) {}
+        amplified_(shape.streams) {}
 
   Channels<V>& channels() { return relay_.channels; }
 
-  // Write each sender's MSE at `x`.
+  // Write each stream's MSE at `x`.
   void evaluate(Complex<V>* x, V* mse) {
     relay_.form(x);
     times_R(RTh_, relay_.Th);
     const V power = at_least(inner(relay_.Th, RTh_), splat<V>(std::sqrt(Limits<V>::min())));
-    for (Index j = 0; j < shape_.nodes(); ++j) {
-      receive(shape_.users[j], power);
-      amplified_[j] = inner(Wh(shape_.users[j]), Wh(shape_.users[j]));
-      mse[j] = distortion(shape_.users[j]) + power * amplified_[j];
+    for (const User& user : shape_.users) {
+      V *own = mse + user.first_stream, *amplified = &amplified_[user.first_stream];
+      receive(user, power);
+      std::fill_n(amplified, user.streams, V{});
+      add_inner_by_row(amplified, Wh(user), Wh(user));
+      for (Index i = 0; i < user.streams; ++i) own[i] = power * amplified[i];
+      add_distortion(user, own);
     }
   }
 
-  // Write the gradient of sum_j weights[j] mse[j] at the `x` of the last `evaluate`, whose results it uses up.
+  // Write the gradient of sum_i weights[i] mse[i] at the `x` of the last `evaluate`, whose results it uses up.
   void gradient(Complex<V>* x, const V* weights, Complex<V>* out) {
     const View<V> Xih = RTh_, cWG = wide_, dR = square_;
     V noise{};
-    for (Index j = 0; j < shape_.nodes(); ++j) {
-      const User& user = shape_.users[j];
-      scale(Wh(user), Wh(user), 2 * weights[j]);
-      multiply(rows_of(cWG, user), Wh(user), channels().downlink(user));
-      noise += 2 * weights[j] * amplified_[j];
-    }
+    scale_rows(Wh_, Wh_, weights, 2);
+    for (const User& user : shape_.users) multiply(rows_of(cWG, user), Wh(user), channels().downlink(user));
+    for (Index i = 0; i < shape_.streams; ++i) noise += 2 * weights[i] * amplified_[i];
     scale(Xih, relay_.Th, noise);
     multiply(Xih, Delta_.H(), cWG, Into::kAdd);
 
     // dR = Th Xi - Theta^H c P, with P = Delta + Theta.
     const View<V> minus_cP = shape_.two_way ? Delta_ : dR;
-    for (Index j = 0; j < shape_.nodes(); ++j) {
-      const User& user = shape_.users[j];
-      add_Theta(rows_of(Delta_, user), user, 1);
-      scale(rows_of(minus_cP, user), rows_of(Delta_, user), -2 * weights[j]);
-    }
+    for (const User& user : shape_.users) add_Theta(rows_of(Delta_, user), user, 1);
+    scale_rows(minus_cP, Delta_, weights, -2);
     if (shape_.two_way) {
       scale(dR, minus_cP, splat<V>(1));
       for (const User& user : shape_.users)
@@ -104,18 +101,18 @@ class FactoredMse {
 
   // The MSE without the receiver's own noise. With Delta R = W^H YR - Theta + Theta E, it is
   // <P, Theta E> + <Delta, W^H YR - Theta>, which takes no product of two whole matrices.
-  V distortion(const User& user) {
+  void add_distortion(const User& user, V* mse) {
     const View<V> Delta = rows_of(Delta_, user), strip = strip_.row_block(0, user.streams), E = relay_.first.E;
     multiply(Delta, Wh(user), Y_.row_block(0, user.rx));
-    V total = inner(Delta, rows_of(E, user));
+    add_inner_by_row(mse, Delta, rows_of(E, user));
     if (shape_.two_way) {
       multiply(strip, C(user), rows_of(E, partner(user)));
-      total += inner(Delta, strip);
+      add_inner_by_row(mse, Delta, strip);
     }
     multiply(strip, Wh(user), YR_.row_block(0, user.rx));
     add_Theta(Delta, user, -1);
     add_Theta(strip, user, -1);
-    return total + inner(Delta, strip);
+    add_inner_by_row(mse, Delta, strip);
   }
 
   void first_hop_gradient(View<V> dR, Complex<V>* out) {

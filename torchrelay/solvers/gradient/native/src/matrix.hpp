@@ -75,10 +75,20 @@ V inner(View<V> a, View<V> b) {
   return re + im;
 }
 
+template <class V>
+void add_inner_by_row(V* sums, View<V> a, View<V> b) {
+  for (Index i = 0; i < a.rows; ++i) sums[i] += inner(a.row_block(i, 1), b.row_block(i, 1));
+}
+
 // out = a * factor, which may be in place.
 template <class V>
 void scale(View<V> out, View<V> a, V factor) {
   out.each([&](Index i, Index j) { out(i, j) = a(i, j) * factor; });
+}
+
+template <class V>
+void scale_rows(View<V> out, View<V> a, const V* factors, Scalar<V> common) {
+  for (Index i = 0; i < a.rows; ++i) scale(out.row_block(i, 1), a.row_block(i, 1), factors[i] * common);
 }
 
 template <class V>

@@ -15,8 +15,8 @@ namespace torchrelay {
 // The arrays of `Starts` and `Outcome`, and what all searches share.
 template <class Real>
 struct Searches {
-  const Real* weights;  // (draws, J), by receiver
-  std::vector<Index> term_of;
+  const Real* weights;         // (draws, J, most_streams), by sender
+  std::vector<Index> term_of;  // For each stream.
   Index terms;
   struct {
     const std::int64_t* draws;
@@ -42,18 +42,21 @@ class Objective {
 
  public:
   Objective(const Shape& shape, const Searches<Real>& searches)
-      : searches_(searches), model_(shape), weights_(shape.nodes()), each_(shape.nodes()), ceilings_(searches.terms) {}
+      : searches_(searches), model_(shape), weights_(shape.streams), each_(shape.streams), ceilings_(searches.terms) {}
 
   // Returns the objective when nothing gets through.
   Real load(int lane, const Problem<Real>& problem, Index draw) {
-    const std::vector<User>& users = problem.shape.users;
-    const Real* weights = searches_.weights + draw * problem.shape.nodes();
+    const Shape& shape = problem.shape;
+    const Real* weights = searches_.weights + draw * shape.nodes() * shape.most_streams;
     model_.channels().load(lane, problem, draw);
     std::fill(ceilings_.begin(), ceilings_.end(), Real{});
-    for (std::size_t j = 0; j < users.size(); ++j)
-      ceilings_[searches_.term_of[j]] += weights[users[j].receiver] * Real(users[j].streams);
+    for (const User& user : shape.users) {
+      for (Index i = user.first_stream; i < user.first_stream + user.streams; ++i)
+        ceilings_[searches_.term_of[i]] += weights_[i][lane] = weights[i - user.first_stream];
+      weights += shape.most_streams;
+    }
     const Real ceiling = *std::max_element(ceilings_.begin(), ceilings_.end());
-    for (std::size_t j = 0; j < users.size(); ++j) weights_[j][lane] = weights[users[j].receiver] / ceiling;
+    for (V& weight : weights_) weight[lane] /= ceiling;
     return ceiling;
   }
 
