@@ -34,7 +34,19 @@ def caller_level() -> int:
 
 def is_transformed(x: Tensor) -> bool:
     """Whether `x` is traced by one of the transforms."""
-    return torch.func.debug_unwrap(x, recurse=False) is not x
+    return _unwrapped(x) is not x
+
+
+def has_gradient(x: Tensor) -> bool:
+    """Whether autograd or any of the transforms differentiates `x`."""
+    return x.requires_grad or (is_transformed(x) and has_gradient(_unwrapped(x)))
+
+
+def _unwrapped(x: Tensor) -> Tensor:
+    if hasattr(torch.func, "debug_unwrap"):
+        return torch.func.debug_unwrap(x, recurse=False)
+    functorch = torch._C._functorch  # Torch 2.6 has only this private way.
+    return functorch.get_unwrapped(x) if functorch.is_functorch_wrapped_tensor(x) else x
 
 
 def check_values(check: Callable[[Tensor], None], x: Tensor) -> None:

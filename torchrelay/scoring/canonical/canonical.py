@@ -19,7 +19,7 @@ from torchrelay.utils.checks import check_choice
 from torchrelay.utils.devices import to_device, to_double
 from torchrelay.utils.linalg import MOST_MATRICES
 from torchrelay.utils.tensors import energy
-from torchrelay.utils.transforms import caller_level, check_values, is_transformed, uncompiled
+from torchrelay.utils.transforms import caller_level, check_values, has_gradient, uncompiled
 
 # Errors that differ by less than this part of themselves are equal but for the rounding of the design.
 _TIED = {torch.complex64: 1e-5, torch.complex128: 1e-10}
@@ -66,7 +66,7 @@ def canonical(network: Network, solution: Solution, streams: str = "equal") -> S
     valid = designed & finite_draws(*flat.tensors(), *design)
     check_values(_warn_of_unusable_draws, designed & ~valid)
     # Where the solver left out the design's gradient, the network's own part of it would be wrong alone.
-    withheld = _has_gradient(solution.mse) and not (_has_gradient(solution.B) or _has_gradient(solution.F))
+    withheld = has_gradient(solution.mse) and not (has_gradient(solution.B) or has_gradient(solution.F))
     reliable = solution.gradient_reliable.to(valid.device).flatten()
     flat = flat.detach() if withheld else flat.map_tensors(lambda x, _: x.where(for_draws(reliable, x), x.detach()))
 
@@ -91,10 +91,6 @@ def _warn_of_unusable_draws(unusable: Tensor) -> None:
     if count := int(unusable.sum()):
         message = f"{count} of {unusable.numel()} draws hold NaN or infinity: their designs stay as they are"
         warnings.warn(message, RuntimeWarning, stacklevel=caller_level())
-
-
-def _has_gradient(x: Tensor) -> bool:
-    return x.requires_grad or (is_transformed(x) and _has_gradient(torch.func.debug_unwrap(x, recurse=False)))
 
 
 def _turned(
