@@ -76,8 +76,8 @@ def test_default_is_feasible_and_near_a_long_search(kind, dtype, device):
     assert sol.converged.all() and sol.F.dtype == dtype and sol.history.dtype == dtype.to_real()
     assert all(x.device.type == device.type for x in vars(sol).values() if x is not None)
     assert_sound(net, sol)
-    long = tr.solve(net, tr.ProjectedGradient(tolerance=1e-4, restarts=5, seed=7))
-    assert (sol.mse.amax(-1) / long.mse.amax(-1)).mean() < 1.01
+    long = tr.solve(net.to("cpu"), tr.ProjectedGradient(tolerance=1e-4, restarts=5, seed=7))
+    assert (sol.mse.amax(-1).cpu() / long.mse.amax(-1)).mean() < 1.01
 
 
 def test_a_strong_source_backs_off():
