@@ -28,7 +28,7 @@ from torchrelay.experiments.config import memory
         ("channels=file channels.path=absent.mat", "absent.mat: No such file"),
         ("channels=rician channels.k_factor=high", "channels.k_factor: Value 'high'"),
         ("device=cuda:99", "device=cuda:99 is not available"),
-        ("device=gpu", "device must be cpu, cuda or cuda:N"),
+        ("device=gpu", "device must be cpu, cuda, cuda:N or mps"),
         ("dtype=float32", "dtype must be one of"),
         ("realizations=0", "realizations must be at least 1"),
         ("chunk_size=0", "chunk_size must be at least 1"),

@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -125,10 +126,10 @@ class Workplace:
     def column(self, folder, column, name="results.csv"):
         return [float(row[column]) for row in self.rows(folder, name)]
 
-    def assert_same_numbers(self, first, second):
+    def assert_same_numbers(self, first, second, but="seconds"):
         """All but the times agree, to the rounding by which batches of different sizes may differ."""
         for name in ("results.csv", "realizations.csv"):
-            a, b = ([_numbers(row) for row in self.rows(folder, name)] for folder in (first, second))
+            a, b = ([_numbers(row, but) for row in self.rows(folder, name)] for folder in (first, second))
             assert a == [{k: x if isinstance(x, str) else pytest.approx(x, rel=1e-9) for k, x in r.items()} for r in b]
 
     def snapshot(self, folder):
@@ -142,9 +143,9 @@ class Workplace:
         return sizes
 
 
-def _numbers(row):
+def _numbers(row, but):
     return {
-        key: x if key in ("curve", "status") or not x else float(x) for key, x in row.items() if "seconds" not in key
+        key: x if key in ("curve", "status") or not x else float(x) for key, x in row.items() if not re.search(but, key)
     }
 
 

@@ -73,4 +73,4 @@ def make_feasible(H: Tensor, B: Tensor, F: Tensor, extras: Extras = NO_EXTRAS) -
     """Scale down what is past a limit at the sources, then scale `F` until it meets its tightest one."""
     B = B * source_factors(B, extras)
     load = relay_load(H, B, F, extras)
-    return B, F / torch.where(load > 0, load, 1).sqrt()[..., None, None]
+    return B, F * torch.where(load > 0, load, 1).rsqrt()[..., None, None]

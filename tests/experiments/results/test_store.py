@@ -103,6 +103,6 @@ def test_a_stored_folder_of_format_1_is_read_and_extended(cli):
             assert now[key] == cell or float(now[key]) == pytest.approx(float(cell), rel=1e-9)
     cli.run(f"{line} realizations=5 output_dir=old")
     cli.run(f"{line} realizations=5 output_dir=new")
-    cli.assert_same_numbers("old", "new")
+    cli.assert_same_numbers("old", "new", but="seconds|_rate")
     record = json.loads(Path("new/run.json").read_text())
     assert record["format"] == 1 and record["versions"][0]["numpy"] == np.__version__

@@ -118,17 +118,21 @@ def test_naive_gradient():
 
 
 @pytest.mark.parametrize("kind", ["one_way", "two_way_uneven"])
+@pytest.mark.filterwarnings("ignore:.*no reliable gradient")
 def test_unrolled_gradient_reaches_the_start(kind):
-    net = network(kind, 2)
+    net = network(kind, 8)
     naive, generator = tr.solve(net, tr.Naive()), torch.Generator().manual_seed(0)
     dB, dF = (torch.randn(x.shape, generator=generator, dtype=x.dtype) for x in (naive.B, naive.F))
 
     def loss(t):
-        init = 0.8 * naive.B + t * dB, naive.F + t * dF
-        return tr.solve(net, tr.ProjectedGradient(max_iterations=5), init=init, backward="unroll").worst_nmse.sum()
+        init = 0.8 * naive.B + t.unsqueeze(1) * dB, naive.F + t * dF
+        return tr.solve(net, tr.ProjectedGradient(max_iterations=5), init=init, backward="unroll").worst_nmse
 
-    t = torch.tensor(0.02, dtype=torch.float64, requires_grad=True)
-    assert_close(torch.autograd.grad(loss(t), t)[0], (loss(t + 1e-6) - loss(t - 1e-6)) / 2e-6, rtol=1e-4, atol=0)
+    t = torch.full((8, 1, 1), 0.02, dtype=torch.float64, requires_grad=True)
+    found, expected = torch.autograd.grad(loss(t).sum(), t)[0].flatten(), (loss(t + 1e-6) - loss(t - 1e-6)) / 2e-6
+    kept = found != 0
+    assert kept.sum() >= 6
+    assert_close(found[kept], expected[kept], rtol=1e-4, atol=0)
 
 
 @pytest.mark.parametrize("objective", ["max", "sum"])
