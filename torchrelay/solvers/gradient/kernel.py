@@ -1,4 +1,4 @@
-"""The three pieces of work that take the solver's time, in torch. This is their definition; `native/` has a twin."""
+"""The pieces of work that take the solver's time, in torch. This is their definition; `native/` has a twin."""
 
 from dataclasses import dataclass
 
@@ -48,6 +48,10 @@ class Kernel:
             outcome = Outcome._make(values.clone() for values in outcome)
         ceiling = ceiling.detach()[starts.draws]
         return outcome._replace(value=outcome.value * ceiling, history=outcome.history * ceiling.unsqueeze(1))
+
+    def slope(self, problem: Problem, x: Tensor, shares: Tensor) -> Tensor:
+        """The gradient at `x` of the objective's terms, as `FactoredMse` scales them, weighted by `shares`."""
+        return FactoredMse(problem).terms(constants_of(problem)[0], x)[1](shares)
 
     def design(self, problem: Problem, x: Tensor) -> ScoredDesign:
         """The design that `x` stands for, with its receivers and exact errors."""

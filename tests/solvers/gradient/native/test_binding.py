@@ -15,6 +15,7 @@ STARTS, SETTINGS, KERNEL = extra_starts(PROBLEM, 2, 0), Settings(2, 0, 2), Nativ
 CALLS = {
     "start": KERNEL.start,
     "search": lambda problem: KERNEL.search(problem, STARTS, SETTINGS),
+    "slope": lambda problem: KERNEL.slope(problem, STARTS.x[:3], STARTS.multipliers[:3]),
     "design": lambda problem: KERNEL.design(problem, STARTS.x[:3]),
 }
 
@@ -29,7 +30,7 @@ def misshapen(x):
     [(call, name) for call in CALLS for name in ("H", "G", "weights") if call + name != "designweights"],
 )
 def test_every_axis_of_a_problem_is_checked(call, name, monkeypatch):
-    problem = replace(PROBLEM, weights=stream_weights(PROBLEM)) if call == "search" else PROBLEM
+    problem = replace(PROBLEM, weights=stream_weights(PROBLEM)) if call in ("search", "slope") else PROBLEM
     monkeypatch.setattr("torchrelay.solvers.gradient.native.kernel.stream_weights", lambda given: given.weights)
     assert CALLS[call](problem) is not None
     for values in misshapen(getattr(problem, name)):
@@ -42,6 +43,12 @@ def test_every_axis_of_the_starts_is_checked(name):
     for values in misshapen(getattr(STARTS, name)):
         with pytest.raises(ValueError, match="must have shape"):
             KERNEL.search(PROBLEM, STARTS._replace(**{name: values}), SETTINGS)
+
+
+def test_every_axis_of_the_shares_is_checked():
+    for shares in misshapen(STARTS.multipliers[:3]):
+        with pytest.raises(ValueError, match="shares must have shape"):
+            KERNEL.slope(PROBLEM, STARTS.x[:3], shares)
 
 
 @pytest.mark.parametrize(("name", "shift"), [("draws", 1), ("draws", -1), ("spent", -1), ("spent", 3)])

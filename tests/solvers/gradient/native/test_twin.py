@@ -44,12 +44,13 @@ def assert_near(found, expected, error):
 
 @every_kind
 @both_precisions
-def test_start_and_design(kind, dtype, error):
+def test_start_slope_and_design(kind, dtype, error):
     problem = problem_of(kind, dtype)
     problem.weights[0, 0] = 0
-    x = extra_starts(problem, 1, 0).x
+    _, x, shares, *_ = extra_starts(problem, 1, 0)
     for native in builds():
         assert_near(native.start(problem), Kernel().start(problem), error)
+        assert_near(native.slope(problem, x, shares), Kernel().slope(problem, x, shares), error)
         for found, expected in zip(native.design(problem, x), Kernel().design(problem, x), strict=True):
             assert_near(found, expected, error)
 

@@ -11,17 +11,22 @@ it is solved by a Krylov method, which stays in the range of the Hessian and nev
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchrelay.model.problem import Problem
+from torchrelay.model.spans import within_spans
 from torchrelay.solvers.gradient.backward.krylov import least_residual
 from torchrelay.solvers.gradient.backward.model import Model, Optimum, Terms
 from torchrelay.utils.batches import for_draws
 
 _ON_LIMIT = 1 - 1e-5  # wide enough for a search in single precision
+_STEP = 1e-5
+
+Product = Callable[[Tensor], Tensor]
 
 
 class Following(NamedTuple):
@@ -45,7 +50,11 @@ def following(model: Model, problem: Problem, optimum: Optimum, v: Tensor, goal:
         system = _System(terms, constants._make(x.detach() for x in constants), optimum, model.limited, slope)
         right = system.scaled(v / for_draws(size, v))
         reference = right.norm(dim=1).clamp_min(1e-100)
-        u = least_residual(system.operator, system.tangent(right), goal * reference)
+        # The exact Hessian judges the result in any case.
+        hessian = system.hessian
+        if model.quick_slope is not None:
+            hessian = partial(system.by_differences, model.quick_slope, within_spans(problem)[0])
+        u = least_residual(partial(system.operator, hessian), system.tangent(right), goal * reference)
         left = right - system.hessian(slice(None))(u)
         z, a = system.scaled(u.view_as(v)), system.tie_amounts(left)
         residual = system.tangent(left).norm(dim=1)
@@ -97,7 +106,7 @@ class _System:
         along = (self.duals @ u.unsqueeze(-1)) / self.lengths
         return (along[:, : self.ties.shape[1]] * self.ties).sum(1)
 
-    def hessian(self, draws: Tensor | slice) -> Callable[[Tensor], Tensor]:
+    def hessian(self, draws: Tensor | slice) -> Product:
         """The product with the Hessian of the Lagrangian, for some draws."""
         at, root, bend = self.optimum.x[draws].clone().requires_grad_(), self.root[draws], self.prices[draws]
         with torch.enable_grad():
@@ -110,6 +119,18 @@ class _System:
 
         return product
 
-    def operator(self, draws: Tensor) -> Callable[[Tensor], Tensor]:
-        product = self.hessian(draws)
+    def by_differences(self, slope: Callable[..., Tensor], problem: Problem, draws: Tensor | slice) -> Product:
+        """As `hessian`, for vectors of length 1, from central differences of the `slope`."""
+        problem, at, shares = problem[draws], self.optimum.x[draws], self.optimum.multipliers[draws]
+        root, bend = self.root[draws], self.prices[draws]
+
+        def product(u: Tensor) -> Tensor:
+            z = root * u.view_as(at)
+            up, down = (slope(problem, at.add(z, alpha=step), shares) for step in (_STEP, -_STEP))
+            return (root * ((up - down) / (2 * _STEP)).addcmul(bend, z)).flatten(1)
+
+        return product
+
+    def operator(self, hessian: Callable[[Tensor], Product], draws: Tensor) -> Product:
+        product = hessian(draws)
         return lambda u: self.tangent(product(u), draws)

@@ -27,6 +27,8 @@ class Model(NamedTuple):
     """The `(B, F)` that `x` stands for."""
     limited: slice
     """The blocks of `x` whose length may not exceed 1."""
+    quick_slope: Callable[[Problem, Tensor, Tensor], Tensor] | None = None
+    """A `Kernel.slope` so fast that its differences are cheaper than autograd's product with the Hessian."""
 
 
 FACTORED = Model(

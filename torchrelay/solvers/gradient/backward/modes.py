@@ -23,6 +23,7 @@ from torchrelay.solvers.gradient.kernel import Kernel
 from torchrelay.solvers.gradient.lbfgs.outcome import Outcome
 from torchrelay.solvers.gradient.lbfgs.state import Settings
 from torchrelay.solvers.gradient.multistart import best_of_starts
+from torchrelay.solvers.gradient.native.kernel import NativeKernel
 from torchrelay.utils.devices import has_double
 
 MODES = "implicit", "envelope", "unroll"
@@ -63,9 +64,9 @@ def _implicit(kernel: Kernel, problem: Problem, settings: Settings, rough: Outco
         # The history stays that of the search which the user asked for.
         outcome = fine._replace(iterations=rough.iterations, history=rough.history)
         result = finished(problem, outcome, design, converged, near, kept=stationary)
-    return with_gradient(
-        problem, result, partial(implicit_surrogate, FACTORED, Optimum.of(problem, fine, design.mse, near))
-    )
+    model = FACTORED._replace(quick_slope=kernel.slope if isinstance(kernel, NativeKernel) else None)
+    optimum = Optimum.of(problem, fine, design.mse, near)
+    return with_gradient(problem, result, partial(implicit_surrogate, model, optimum))
 
 
 def _unrolled(problem: Problem, settings: Settings, effort: Effort, seed: int) -> Result:

@@ -26,7 +26,7 @@ from torchrelay.solvers.gradient.general.limits import power_limits
 from torchrelay.solvers.gradient.kernel import Kernel
 from torchrelay.solvers.gradient.lbfgs.state import Settings, Starts
 
-_ROUNDS = 5
+_ROUNDS = 6
 _ROUND = Settings(iterations=20, tolerance=0.05, memory=4)
 _FORESIGHT = 0.9  # A tangent is taken this share of the errors' last change ahead of them.
 _MOST_PRICE_STEP = 10.0

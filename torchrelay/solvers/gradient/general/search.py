@@ -20,6 +20,10 @@ from torchrelay.solvers.gradient.lbfgs.step import Stepper
 def general_search(problem: Problem, starts: Starts, settings: Settings) -> Outcome:
     """Search from each start. The value and the history are in the units of the objective."""
     constants = constants_of(problem[starts.draws], starts.x)
+    if not settings.iterations:  # Only a step needs the gradient.
+        value, scale = constants.origin.nan_to_num(torch.inf), torch.ones_like(starts.x[..., 0])
+        unknown = torch.full_like(starts.stride, torch.inf)
+        return Outcome(starts.x, value.squeeze(1), starts.spent, unknown, starts.multipliers, scale, value)
     own = starts._replace(draws=torch.arange(len(starts.x), device=starts.x.device))
     outcome = search(
         Stepper(), Landscape(partial(squeezed_terms, problem), constants, node_limits(problem)), own, settings

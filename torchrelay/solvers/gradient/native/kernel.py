@@ -26,9 +26,7 @@ class NativeKernel(Kernel):
         return f"native ({self.variant})"
 
     def start(self, problem: Problem) -> Tensor:
-        if needs_alignment(problem):
-            return super().start(problem)
-        return self._call("start", problem, _array(problem.weights))[0]
+        return self._call("start", problem, _array(problem.weights), needs_alignment(problem))[0]
 
     def search(self, problem: Problem, starts: Starts, settings: Settings) -> Outcome:
         iterations = min(settings.iterations, 2**62)
@@ -37,6 +35,10 @@ class NativeKernel(Kernel):
         return Outcome(
             *self._call("search", problem, _sender_terms(problem), *arrays, *stopping, settings.memory, TUNING)
         )
+
+    def slope(self, problem: Problem, x: Tensor, shares: Tensor) -> Tensor:
+        arrays = map(_array, (stream_weights(problem), x, shares))
+        return self._call("slope", problem, _sender_terms(problem), *arrays)[0]
 
     def design(self, problem: Problem, x: Tensor) -> ScoredDesign:
         return ScoredDesign(*self._call("design", problem, _array(x)))

@@ -40,14 +40,31 @@ const Real* checked_x(const Input<Real>& x, const Shape& shape, Index count) {
   return checked("x", x, {count, shape.nodes() * kFactors, shape.most_streams, 2 * shape.columns});
 }
 
+auto within(Index end) {
+  return [=](Index i) { return 0 <= i && i < end; };
+}
+
 template <class Real>
-nb::list start(Index threads, const Sizes& sizes, Links<Real> H, Links<Real> G, Input<Real> weights) {
+Terms<Real> checked_terms(const Problem<Real>& problem, const std::vector<Index>& term_of, const Input<Real>& weights) {
+  const Shape& shape = problem.shape;
+  require(Index(term_of.size()) == shape.nodes() && std::all_of(term_of.begin(), term_of.end(), within(shape.nodes())),
+          "term_of must give each node a term");
+  std::vector<Index> by_stream;
+  for (Index j = 0; j < shape.nodes(); ++j) by_stream.insert(by_stream.end(), shape.users[j].streams, term_of[j]);
+  return {checked("weights", weights, {problem.draws, shape.nodes(), shape.most_streams}), by_stream,
+          1 + *std::max_element(term_of.begin(), term_of.end())};
+}
+
+template <class Real>
+nb::list start(Index threads, const Sizes& sizes, Links<Real> H, Links<Real> G, Input<Real> weights, bool shared) {
   const Problem<Real> problem = checked_problem(sizes, H, G);
+  require(!shared || (problem.shape.two_way && problem.shape.most_streams <= problem.shape.relay),
+          "shared directions must be two-way, and no more than the relay's antennas");
   const Real* wanted = checked("weights", weights, {problem.draws, problem.shape.nodes()});
   nb::list results;
   Real* x = new_x<Real>(results, problem.shape, problem.draws);
   without_gil(threads, problem.draws, kLanes<Lanes<Real>>, [&](Team& team, const GoOn& go_on) {
-    Starter<Real> starter(problem, wanted, x);
+    Starter<Real> starter(problem, wanted, shared, x);
     in_vectors(team, starter, kLanes<Lanes<Real>>, go_on);
   });
   return results;
@@ -73,19 +90,13 @@ nb::list search(Index threads, const Sizes& sizes, Links<Real> H, Links<Real> G,
   const Problem<Real> problem = checked_problem(sizes, H, G);
   const Shape& shape = problem.shape;
   const Index count = Index(draws.size());
-  const auto within = [](Index end) { return [=](Index i) { return 0 <= i && i < end; }; };
-  require(Index(term_of.size()) == shape.nodes() && std::all_of(term_of.begin(), term_of.end(), within(shape.nodes())),
-          "term_of must give each node a term");
   require(memory >= 0, "memory must not be negative");
 
   Searches<Real> searches;
-  searches.weights = checked("weights", weights, {problem.draws, shape.nodes(), shape.most_streams});
-  for (Index j = 0; j < shape.nodes(); ++j)
-    searches.term_of.insert(searches.term_of.end(), shape.users[j].streams, term_of[j]);
-  searches.terms = 1 + *std::max_element(term_of.begin(), term_of.end());
+  searches.terms = checked_terms(problem, term_of, weights);
   searches.starts = {checked("draws", draws, {count}), checked_x(x, shape, count),
-                     checked("multipliers", multipliers, {count, searches.terms}), checked("stride", stride, {count}),
-                     checked("spent", spent, {count})};
+                     checked("multipliers", multipliers, {count, searches.terms.count}),
+                     checked("stride", stride, {count}), checked("spent", spent, {count})};
   require(std::all_of(draws.data(), draws.data() + count, within(problem.draws)), "draws must index H and G");
   require(std::all_of(spent.data(), spent.data() + count, [&](Index i) { return 0 <= i && i <= iterations; }),
           "spent must lie between 0 and the iterations");
@@ -98,7 +109,7 @@ nb::list search(Index threads, const Sizes& sizes, Links<Real> H, Links<Real> G,
                       new_array<Real>(results, {count}),
                       new_array<std::int64_t>(results, {count}),
                       new_array<Real>(results, {count}),
-                      new_array<Real>(results, {count, searches.terms}),
+                      new_array<Real>(results, {count, searches.terms.count}),
                       new_array<Real>(results, {count, shape.nodes() * kFactors, shape.most_streams}),
                       histories.data()};
   without_gil(threads, count, kLanes<Lanes<Real>>,
@@ -111,6 +122,22 @@ nb::list search(Index threads, const Sizes& sizes, Links<Real> H, Links<Real> G,
     std::fill(std::copy(history.begin(), history.end(), row), row + longest, history.back());
     row += longest;
   }
+  return results;
+}
+
+template <class Real>
+nb::list slope(Index threads, const Sizes& sizes, Links<Real> H, Links<Real> G, const std::vector<Index>& term_of,
+               Input<Real> weights, Input<Real> x, Input<Real> shares) {
+  const Problem<Real> problem = checked_problem(sizes, H, G);
+  const Terms<Real> terms = checked_terms(problem, term_of, weights);
+  const Real *at = checked_x(x, problem.shape, problem.draws),
+             *parts = checked("shares", shares, {problem.draws, terms.count});
+  nb::list results;
+  Real* out = new_x<Real>(results, problem.shape, problem.draws);
+  without_gil(threads, problem.draws, kLanes<Lanes<Real>>, [&](Team& team, const GoOn& go_on) {
+    Sloper<Real> sloper(problem, terms, at, parts, out);
+    in_vectors(team, sloper, kLanes<Lanes<Real>>, go_on);
+  });
   return results;
 }
 
@@ -152,10 +179,11 @@ void define(nb::module_& module) {
   const auto define_one = [&](const char* name, auto function, auto... arguments) {
     module.def(name, function, nb::arg("threads"), nb::arg("sizes"), exact("H"), exact("G"), arguments...);
   };
-  define_one("start", &start<Real>, exact("weights"));
+  define_one("start", &start<Real>, exact("weights"), nb::arg("shared"));
   define_one("search", &search<Real>, nb::arg("term_of"), exact("weights"), exact("draws"), exact("x"),
              exact("multipliers"), exact("stride"), exact("spent"), nb::arg("iterations"), nb::arg("goal"),
              nb::arg("first_progress"), nb::arg("memory"), nb::arg("tuning"));
+  define_one("slope", &slope<Real>, nb::arg("term_of"), exact("weights"), exact("x"), exact("shares"));
   define_one("design", &design<Real>, exact("x"));
 }
 

@@ -6,7 +6,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "factored_mse.hpp"
+#include "objective.hpp"
 #include "step.hpp"
 #include "team.hpp"
 
@@ -15,9 +15,7 @@ namespace torchrelay {
 // The arrays of `Starts` and `Outcome`, and what all searches share.
 template <class Real>
 struct Searches {
-  const Real* weights;         // (draws, J, most_streams), by sender
-  std::vector<Index> term_of;  // For each stream.
-  Index terms;
+  Terms<Real> terms;
   struct {
     const std::int64_t* draws;
     const Real *x, *multipliers, *stride;
@@ -35,49 +33,6 @@ struct Searches {
   } outcome;
 };
 
-// The terms of the objective, scaled so that it is 1 when nothing gets through.
-template <class V>
-class Objective {
-  using Real = Scalar<V>;
-
- public:
-  Objective(const Shape& shape, const Searches<Real>& searches)
-      : searches_(searches), model_(shape), weights_(shape.streams), each_(shape.streams), ceilings_(searches.terms) {}
-
-  // Returns the objective when nothing gets through.
-  Real load(int lane, const Problem<Real>& problem, Index draw) {
-    const Shape& shape = problem.shape;
-    const Real* weights = searches_.weights + draw * shape.nodes() * shape.most_streams;
-    model_.channels().load(lane, problem, draw);
-    std::fill(ceilings_.begin(), ceilings_.end(), Real{});
-    for (const User& user : shape.users) {
-      for (Index i = user.first_stream; i < user.first_stream + user.streams; ++i)
-        ceilings_[searches_.term_of[i]] += weights_[i][lane] = weights[i - user.first_stream];
-      weights += shape.most_streams;
-    }
-    const Real ceiling = *std::max_element(ceilings_.begin(), ceilings_.end());
-    for (V& weight : weights_) weight[lane] /= ceiling;
-    return ceiling;
-  }
-
-  void terms(Complex<V>* x, V* out) {
-    model_.evaluate(x, each_.data());
-    std::fill_n(out, searches_.terms, V{});
-    for (std::size_t j = 0; j < each_.size(); ++j) out[searches_.term_of[j]] += weights_[j] * each_[j];
-  }
-
-  void gradient(Complex<V>* x, const V* shares, Complex<V>* out) {
-    for (std::size_t j = 0; j < each_.size(); ++j) each_[j] = shares[searches_.term_of[j]] * weights_[j];
-    model_.gradient(x, each_.data(), out);
-  }
-
- private:
-  const Searches<Real>& searches_;
-  FactoredMse<V> model_;
-  std::vector<V> weights_, each_;
-  std::vector<Real> ceilings_;
-};
-
 // One thread's searches. A lane whose search stops takes the next one at once.
 template <class Real>
 class Searcher {
@@ -88,8 +43,8 @@ class Searcher {
       : problem_(problem),
         searches_(searches),
         packing_(problem.shape),
-        objective_(problem.shape, searches),
-        stepper_(problem.shape, searches.terms, searches.memory, searches.tuning,
+        objective_(problem.shape, searches.terms),
+        stepper_(problem.shape, searches.terms.count, searches.memory, searches.tuning,
                  4 * Limits<V>::epsilon() + searches.tuning.slack * std::max(searches.goal, Real{})),
         best_x_(stepper_.x),
         shares_(stepper_.shares),
@@ -130,7 +85,7 @@ class Searcher {
     slot.iterations = starts.spent[i] - 1;
     slot.history.clear();
     packing_.load(stepper_.x.data(), lane, starts.x, i);
-    stepper_.reset(lane, starts.multipliers + i * searches_.terms, starts.stride[i], searches_.first_progress);
+    stepper_.reset(lane, starts.multipliers + i * searches_.terms.count, starts.stride[i], searches_.first_progress);
     best_[lane] = residual_[lane] = Limits<V>::infinity();
     return true;
   }
@@ -156,7 +111,8 @@ class Searcher {
     packing_.store(best_x_.data(), lane, outcome.x, i);
     outcome.value[i] = slot.history.back(), outcome.history[i] = slot.history;
     outcome.iterations[i] = slot.iterations, outcome.residual[i] = residual_[lane];
-    for (Index t = 0; t < searches_.terms; ++t) outcome.multipliers[i * searches_.terms + t] = shares_[t][lane];
+    for (Index t = 0; t < searches_.terms.count; ++t)
+      outcome.multipliers[i * searches_.terms.count + t] = shares_[t][lane];
     Real* scale = outcome.scale + i * shape.padded_rows();
     for (const Block& block : shape.blocks)
       for (Index row = 0; row < shape.most_streams; ++row)
