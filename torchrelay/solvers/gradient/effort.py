@@ -13,13 +13,16 @@ class Effort(NamedTuple):
     starts: int
     finalists: int
     """The number that run to the end. The others are dropped after a heat."""
+    heat: float = 2e-2
+    """The tolerance of that heat."""
 
 
 # For similar users with room at the relay, for those that differ a little or are crowded, for users far apart,
 # and for those of them among whom a design may give up whole users in many ways.
-EFFORTS = Effort(1, 1), Effort(3, 1), Effort(10, 2), Effort(32, 3)
+EFFORTS = Effort(1, 1), Effort(3, 1), Effort(10, 2), Effort(64, 3, 7e-3)
 # The least for a problem beyond the paper's. A rate has an optimum for each choice of streams to give up.
 _GENERAL, _RATES = Effort(4, 1), Effort(16, 2)
+_MOST_GENERAL = Effort(32, 3)
 _UNEVEN_GAINS = 4.0, 10.0
 _UNEVEN_DEMANDS = 1.2, 1.9
 
@@ -32,7 +35,8 @@ class Efforts(NamedTuple):
 
 
 def general_efforts(problem: Problem, proxy: Effort) -> Efforts:
-    return Efforts(max(proxy, _RATES if isinstance(problem.objective, CovarianceObjective) else _GENERAL), proxy)
+    least = _RATES if isinstance(problem.objective, CovarianceObjective) else _GENERAL
+    return Efforts(min(max(proxy, least), _MOST_GENERAL), proxy)
 
 
 def effort_levels(problem: Problem) -> Tensor:

@@ -19,10 +19,9 @@ from torchrelay.solvers.gradient.packing import pack_factors
 from torchrelay.utils.batches import finite_draws, for_draws
 from torchrelay.utils.tensors import energy
 
-_HEAT_TOLERANCE = 2e-2
 _HEAT_ITERATIONS = 150
 _LEAST_FOR_A_HEAT = 20  # iterations; a shorter search gains nothing from being cut in two
-_FAIR_ITERATIONS = 30
+_FAIR_ITERATIONS, _FAIR_TOLERANCE = 30, 2e-2
 _LEAST_FOR_FAIRNESS = 4  # extra starts
 
 
@@ -43,11 +42,11 @@ def best_of_starts(
 def race(search: Callable[[Starts, Settings], Outcome], starts: Starts, settings: Settings, effort: Effort) -> Outcome:
     """The outcome of each draw's best start. The starts come start by start, each for all draws."""
     draws = len(starts.x) // effort.starts
-    no_time = settings.iterations <= _LEAST_FOR_A_HEAT or settings.tolerance >= _HEAT_TOLERANCE
+    no_time = settings.iterations <= _LEAST_FOR_A_HEAT or settings.tolerance >= effort.heat
     if no_time or effort.finalists == effort.starts:
         return _best(search(starts, settings), draws, 1)
 
-    short = Settings(min(settings.iterations, _HEAT_ITERATIONS), _HEAT_TOLERANCE, settings.memory)
+    short = Settings(min(settings.iterations, _HEAT_ITERATIONS), effort.heat, settings.memory)
     heat = _best(search(starts, short), draws, effort.finalists)
     onward = heat.onward(starts.draws[: len(heat.x)])
     return _best(heat.continued(search(onward, settings)), draws, 1)
@@ -74,7 +73,7 @@ def _made_fair(kernel: Kernel, problem: Problem, starts: Starts, settings: Setti
     fair, terms = replace(problem, objective=as_objective("max")), problem.topology.nodes
     some = Starts._make(values[chosen] for values in starts)
     some = some._replace(multipliers=some.x.new_full((len(chosen), terms), 1 / terms))
-    short = Settings(min(settings.iterations, _FAIR_ITERATIONS), _HEAT_TOLERANCE, settings.memory)
+    short = Settings(min(settings.iterations, _FAIR_ITERATIONS), _FAIR_TOLERANCE, settings.memory)
     return starts._replace(x=starts.x.index_copy(0, chosen, kernel.search(fair, some, short).x))
 
 
