@@ -11,9 +11,10 @@ from benchmarks.scenarios import GENERAL
 _OURS = "ours, fewest iterations"
 _NOTE = f"""\
 At the size of the paper's Fig. 2 with Ps = 10 dB, in complex64. The cost is 1 over the sum rate, or the worst user's
-MSE when each antenna has an equal share of its node's limit. Our call includes the proxies from
-which it starts. It is timed with its fewest iterations, as Adam is, and also at its loosest tolerance. Adam has a plain model of its own and a textbook start: each link's singular vectors at equal power,
-and MMSE filters for both hops at the relay. {METHOD}"""
+MSE when each antenna has an equal share of its node's limit. Our call includes the proxies from which it starts. It
+is timed with its fewest iterations, as Adam is, and also at its loosest tolerance. Adam has a plain model of its own
+and a textbook start: each link's singular vectors at equal power, and MMSE filters for both hops at the relay.
+{METHOD}"""
 
 
 def measure(bench: Bench) -> Findings:
