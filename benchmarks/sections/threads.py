@@ -8,7 +8,7 @@ from benchmarks.findings import Findings, Table, Target
 from benchmarks.scenarios import ONE_WAY
 from benchmarks.timing import Sample, in_turns, threads
 
-_ROUNDS, _PATIENCE = 7, 1.5
+_ROUNDS, _PATIENCE = 41, 4  # Many, because a shared host slows each core down at its own times.
 
 
 def measure(bench: Bench) -> Findings:

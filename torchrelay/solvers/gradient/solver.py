@@ -91,11 +91,9 @@ class ProjectedGradient(Solver):
         """Design the draws in groups that share an effort and a precision."""
         automatic = self.restarts is None and problem.init is None
         starts = 1 + (self.restarts or 0)
-        kinds = (
-            2 * effort_levels(proxy_problem(problem)) + _needs_double(problem)
-            if automatic
-            else _needs_double(problem).long()
-        )
+        kinds = _needs_double(problem).long()
+        if automatic:
+            kinds = kinds + 2 * effort_levels(proxy_problem(problem) if problem.is_general else problem)
 
         def design(group: Problem, kind: int) -> Result:
             effort = EFFORTS[kind // 2] if automatic else Effort(starts, starts)

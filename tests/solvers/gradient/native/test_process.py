@@ -15,8 +15,11 @@ NATIVE = tr.ProjectedGradient(kernel="native")
 
 
 @pytest.fixture(autouse=True)
-def two_threads(monkeypatch):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
 
 
 def test_another_thread_runs_during_a_search_and_its_ctrl_c_ends_it(monkeypatch):
@@ -32,17 +35,24 @@ def test_another_thread_runs_during_a_search_and_its_ctrl_c_ends_it(monkeypatch)
         signal.signal(signal.SIGINT, previous)
 
 
-def errors():
-    return tr.solve(network("one_way", 64), NATIVE).mse.tolist()
+def errors(draws=64):
+    return tr.solve(network("one_way", draws), NATIVE).mse.tolist()
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
-def test_a_forked_worker_solves_after_its_parent_has():
-    expected = errors()
+@pytest.mark.parametrize("draws", [64, 2048])
+def test_a_forked_worker_solves_after_its_parent_has(draws):
+    """In the larger batch torch's operators run in parallel, which leaves the parent with a pool of threads."""
+    expected = errors(draws)
     with multiprocessing.get_context("fork").Pool(1) as pool:
-        assert pool.apply_async(errors).get(120) == expected
+        assert pool.apply_async(errors, [draws]).get(120) == expected
 
 
 def test_the_callers_subnormal_numbers_are_left_alone():
     errors()
     assert float("1e-320") * 2 > 0
+
+
+def test_torchs_number_of_threads_is_left_alone():
+    errors(2048)
+    assert torch.get_num_threads() == 2

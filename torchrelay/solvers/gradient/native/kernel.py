@@ -15,6 +15,9 @@ from torchrelay.solvers.gradient.lbfgs.state import Settings, Starts
 from torchrelay.solvers.gradient.lbfgs.tuning import TUNING
 from torchrelay.solvers.gradient.native.variants import build
 from torchrelay.solvers.starts import needs_alignment
+from torchrelay.utils.openmp import dismiss_idle_threads
+
+_DRAWS_FOR_A_THREAD = 16  # With fewer, the kernel leaves cores free for torch's idle threads.
 
 
 @dataclass(frozen=True)
@@ -46,9 +49,11 @@ class NativeKernel(Kernel):
     def _call(self, function: str, problem: Problem, *arguments: Any) -> list[Tensor]:
         topology = problem.topology
         sizes = topology.tx_antennas, topology.rx_antennas, topology.streams, topology.two_way
-        run = getattr(build(self.variant), function)
-        arrays = run(torch.get_num_threads(), sizes, _array(problem.H), _array(problem.G), *arguments)
-        return [torch.from_numpy(array) for array in arrays]
+        run, threads = getattr(build(self.variant), function), torch.get_num_threads()
+        links = _array(problem.H), _array(problem.G)
+        if threads > 1 and len(problem) >= _DRAWS_FOR_A_THREAD * threads:
+            dismiss_idle_threads()
+        return [torch.from_numpy(array) for array in run(threads, sizes, *links, *arguments)]
 
 
 def _sender_terms(problem: Problem) -> tuple[int, ...]:
