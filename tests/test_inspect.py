@@ -17,6 +17,7 @@ H, G = HOPS = writers.channels(5, 3, 2, 7, 4)
 STORED = {
     "plain": {"H": H, "G": G},
     "parts": {"H": np.stack([H.real, H.imag], -1), "G": np.stack([G.real, G.imag], -1)},
+    "beside": {"H": H.real, "H_imag": H.imag, "G": G},
     "draws": {"H": list(H), "G": list(G)},
     "stacked": {"H": np.concatenate(H.swapaxes(0, 1), -1), "G": np.concatenate(G.swapaxes(0, 1), -2)},
     "numbered": {f"{name}{k}": x[:, k] for name, x in zip("HG", HOPS, strict=True) for k in range(3)},

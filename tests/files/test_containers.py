@@ -181,6 +181,31 @@ def test_parts_in_two_variables(path, spellings):
     assert same(tr.load_channels(path), HOPS)
 
 
+@pytest.mark.parametrize("imag", ["{}_imag", "{}Im", "{}i", "imag_{}"])
+def test_imaginary_parts_beside_a_real_hop_keep_that_reading_with_a_warning(path, imag):
+    writers.npz(path, named(np.real) | {imag.format(x): y for x, y in named(np.imag).items()})
+    h_name, g_name = (f"{x}+{imag.format(x)}" for x in "HG")
+    with pytest.warns(UserWarning) as caught:
+        assert same(tr.load_channels(path), (H.real, G.real))
+    assert f"h_name={h_name} to join" in str(caught[0].message) and f"g_name={g_name} to join" in str(caught[1].message)
+    assert same(tr.load_channels(path, h_name="H", g_name="G"), (H.real, G.real))
+    assert same(tr.load_channels(path, h_name=h_name, g_name=g_name), HOPS)
+
+
+def test_imaginary_parts_beside_real_fields_are_refused(path):
+    each = [{"H": H[:, k].real, "H_im": H[:, k].imag, "G": G[:, k]} for k in range(3)]
+    writers.pt(path, {"user": each})
+    with pytest.raises(ValueError, match=r"Set h_name=user\.H\+H_im to join"):
+        tr.load_channels(path, layout="nrc")
+    assert same(tr.load_channels(path, layout="nrc", h_name="user.H+H_im"), HOPS)
+
+
+def test_imaginary_parts_beside_numbered_variables_are_joined(path):
+    parts = {f"H{k}{end}": part(H[:, k]) for k in range(3) for end, part in (("", np.real), ("_imag", np.imag))}
+    writers.npz(path, parts | {f"G{k}": G[:, k] for k in range(3)})
+    assert same(tr.load_channels(path, layout="nrc"), HOPS)
+
+
 def test_parts_of_numbered_variables_and_of_lists(path):
     parts = {f"H{k}_{part}": getattr(H[:, k], part) for k in range(3) for part in ("real", "imag")}
     writers.mat5(path, parts | {f"G_{part}": list(getattr(G, part).swapaxes(0, 1)) for part in ("real", "imag")})

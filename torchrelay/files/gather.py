@@ -17,12 +17,18 @@ from torchrelay.files.variables import (
 
 NUMBERED = "*"
 """Stands for the number in the name of numbered variables: `H*` is `H1`, `H2`, ..."""
+JOINED = "+"
+"""Joins a real variable to the imaginary parts beside it: `H+H_imag`."""
 UNKNOWN_FIELDS = "?"
 
 _PARTS = {"real": ("imag", "imaginary"), "re": ("im",), "r": ("i",)}
 _REAL_NAMES = (
     re.compile(r"(?P<stem>.+?)(?P<joint>[_.]?)(?P<part>real|re|r)(?P<rest>_?\d*)", re.IGNORECASE),
     re.compile(r"(?P<stem>)(?P<part>real|re)(?P<joint>_?)(?P<rest>.+)", re.IGNORECASE),
+)
+_IMAGINARY_NAMES = (
+    re.compile(r"(?P<stem>.+?)[_.]?(imaginary|imag|im|i)", re.IGNORECASE),
+    re.compile(r"(imag|im)_?(?P<stem>.+)", re.IGNORECASE),
 )
 
 
@@ -31,8 +37,9 @@ def gathered(variables: Variables, prefix: str = "", depth: int = 0) -> Iterator
 
     A container that cannot be searched comes with the reason as its kind.
     """
-    whole = _from_parts(variables)
-    whole |= _from_numbered(variables | whole)
+    whole, completed = _from_parts(variables), list(_with_imaginary_parts(variables))
+    whole |= _from_numbered(variables | whole | {real: variable for real, _, variable in completed})
+    whole |= {real + JOINED + imag: variable for real, imag, variable in completed}
     yield from ((prefix + name.replace("/", "."), variable) for name, variable in whole.items())
     if depth < MAX_DEPTH:
         for name, variable in (variables | whole).items():
@@ -66,6 +73,14 @@ def _from_parts(variables: Variables) -> Variables:
                 if imag and full not in variables and (variable := complex_variable(real, imag)):
                     whole[full] = variable
     return whole
+
+
+def _with_imaginary_parts(variables: Variables) -> Iterator[tuple[str, str, Variable]]:
+    """The names of a real `H` and of an `H_imag` beside it, and the two as one."""
+    for name, imag in variables.items():
+        for match in filter(None, (pattern.fullmatch(name) for pattern in _IMAGINARY_NAMES)):
+            if match["stem"] in variables and (variable := complex_variable(variables[match["stem"]], imag)):
+                yield match["stem"], name, variable
 
 
 def _from_numbered(variables: Variables) -> Variables:

@@ -16,6 +16,7 @@ from torchrelay.files.names import (
     NoSuchVariable,
     all_variables,
     by_promise,
+    completion,
     find_in_own_file,
     find_variable,
     may_be_channel,
@@ -125,6 +126,19 @@ def namesake_doubt(H: OpenHop, G: OpenHop) -> str | None:
         f"{H.stored} and {G.stored} were read, as with {_naming(H.found.name, G.found.name)}. If the lists beside them "
         f"are meant, set {_naming(ups[0].name, downs[0].name)}. Setting either silences this warning"
     )
+
+
+def parts_doubt(hop: OpenHop, option: str, customary: bool) -> str | None:
+    """The warning for a real hop with imaginary parts beside it. Unless it is `customary`, that is an error."""
+    if not (whole := completion(hop.variables, hop.found)):
+        return None
+    ways = (
+        f"Set {option}={shlex.quote(whole.name)} to join them, "
+        f"or {option}={shlex.quote(hop.found.name)} for real channels"
+    )
+    if not customary:
+        raise ChannelFileError(f"{hop.path}: {hop.stored} is real, and imaginary parts lie beside it. {ways}")
+    return f"{hop.stored} was read as real, though imaginary parts lie beside it. {ways}"
 
 
 def wrapper_doubt(H: OpenHop, G: OpenHop, layout: str) -> str | None:

@@ -19,6 +19,7 @@ from torchrelay.files.hops import (
     namesake_doubt,
     offering_a_swap,
     open_hops,
+    parts_doubt,
     wrapper_doubt,
 )
 from torchrelay.files.layout import NAMED_LAYOUTS, check_layout, split_layout
@@ -95,6 +96,8 @@ def load_channels(
         with about(paths[-1:]):
             arrays += [[read_direct(axes, reading)] for axes in links]
         doubts = [doubt]
+        for hop, (option, name) in zip((H, G, *direct), names.items(), strict=True):
+            doubts.append(None if name else parts_doubt(hop, option, are_customary(H, G)))
         if layout is None or layout in NAMED_LAYOUTS:
             doubts.append(wrapper_doubt(H, G, reading.layout))
         if h_name is None and g_name is None and 1 in (reading.realizations, reading.pairs):

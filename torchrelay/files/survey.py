@@ -9,7 +9,7 @@ from torchrelay.files.candidates import Candidate, likely_candidates
 from torchrelay.files.choice import choose_reading
 from torchrelay.files.formats.detect import open_variables
 from torchrelay.files.hops import about, are_customary, fitting_names, open_hops, seem_swapped
-from torchrelay.files.names import Found, all_variables
+from torchrelay.files.names import Found, all_variables, completion
 from torchrelay.files.reading import read_as
 from torchrelay.files.variables import ChannelFileError
 
@@ -33,7 +33,7 @@ def contents(path: Path) -> list[Found]:
 def offers(paths: list[Path]) -> list[Offer]:
     """The readings of `H` and `G`, or else of the variables whose shapes fit. Raises the cause if there are none."""
     try:
-        return _swapped_offers(paths) or _offers(paths, {})
+        return _swapped_offers(paths) or _completed_offers(paths) or _offers(paths, {})
     except ChannelFileError:
         if len(paths) > 1:
             raise
@@ -53,6 +53,16 @@ def _swapped_offers(paths: list[Path]) -> list[Offer]:
     with suppress(ChannelFileError):
         found += _offers(paths, {})
     return found
+
+
+def _completed_offers(paths: list[Path]) -> list[Offer]:
+    """If imaginary parts lie beside a real hop, the readings that join them, and then those that do not."""
+    options = "h_name", "g_name"
+    with open_hops(paths, dict.fromkeys(options)) as hops:
+        plain = {option: hop.found.name for option, hop in zip(options, hops, strict=True)}
+        wholes = [completion(hop.variables, hop.found) for hop in hops]
+    joined = {option: whole.name for option, whole in zip(options, wholes, strict=True) if whole}
+    return _offers(paths, joined) + _offers(paths, {option: plain[option] for option in joined}) if joined else []
 
 
 def _offers(paths: list[Path], names: dict[str, str]) -> list[Offer]:

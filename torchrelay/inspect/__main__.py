@@ -61,7 +61,7 @@ def _offer(offer: Offer) -> Iterator[str]:
 
 def _hydra_value(value: str | int) -> str:
     """Text is quoted unless Hydra would read it as that text."""
-    plain = r"(?!(null|true|false|nan|inf)$)[a-z_/][a-z0-9_./-]*"
+    plain = r"(?!(null|true|false|nan|inf)$)[a-z_/][a-z0-9_./+-]*"
     return quoted(value) if isinstance(value, str) and not re.fullmatch(plain, value, re.I | re.A) else str(value)
 
 
