@@ -39,6 +39,10 @@ class OpenHop(NamedTuple):
     found: Found
     stored: StoredHop
 
+    def completed(self) -> Found | None:
+        """The hop joined to the imaginary parts beside it, if it is real and has such."""
+        return completion(self.variables, self.found) if self.stored.real else None
+
 
 def are_customary(H: OpenHop, G: OpenHop) -> bool:
     """Whether the hops are whole variables of one file, not Octave's HDF5: programs rely on their customary reading."""
@@ -130,14 +134,14 @@ def namesake_doubt(H: OpenHop, G: OpenHop) -> str | None:
 
 def parts_doubt(hop: OpenHop, option: str, customary: bool) -> str | None:
     """The warning for a real hop with imaginary parts beside it. Unless it is `customary`, that is an error."""
-    if not (whole := completion(hop.variables, hop.found)):
+    if not (whole := hop.completed()):
         return None
     ways = (
         f"Set {option}={shlex.quote(whole.name)} to join them, "
         f"or {option}={shlex.quote(hop.found.name)} for real channels"
     )
     if not customary:
-        raise ChannelFileError(f"{hop.path}: {hop.stored} is real, and imaginary parts lie beside it. {ways}")
+        raise ChannelFileError(f"{hop.stored} is real, and imaginary parts lie beside it. {ways}")
     return f"{hop.stored} was read as real, though imaginary parts lie beside it. {ways}"
 
 

@@ -83,21 +83,23 @@ def load_channels(
         raise TypeError(f"dtype must be torch.complex64 or torch.complex128, got {dtype!r}")
 
     with open_hops(paths, names) as (H, G, *direct):
+        customary = are_customary(H, G)
         with about(paths):
             with offering_a_swap(H, G):
-                reading, doubt = choose_reading(H.stored, G.stored, layout, pairs, are_customary(H, G))
+                reading, doubt = choose_reading(H.stored, G.stored, layout, pairs, customary)
             reading.check_entries()
             third_part = next(iter(split_layout(layout or "")[2:]), None)
             links = [direct_axes(hop.stored, reading, third_part) for hop in direct]
+        doubts = [doubt]
+        for hop, (option, name) in zip((H, G, *direct), names.items(), strict=True):
+            with about([hop.path]):
+                doubts.append(None if name else parts_doubt(hop, option, customary))
         arrays = []
         for hop, axes in ((H, reading.H), (G, reading.G)):
             with about([hop.path]):
                 arrays.append(reading.read(axes))
         with about(paths[-1:]):
             arrays += [[read_direct(axes, reading)] for axes in links]
-        doubts = [doubt]
-        for hop, (option, name) in zip((H, G, *direct), names.items(), strict=True):
-            doubts.append(None if name else parts_doubt(hop, option, are_customary(H, G)))
         if layout is None or layout in NAMED_LAYOUTS:
             doubts.append(wrapper_doubt(H, G, reading.layout))
         if h_name is None and g_name is None and 1 in (reading.realizations, reading.pairs):

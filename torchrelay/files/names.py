@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from torchrelay.files.formats.source import NAMELESS
 from torchrelay.files.gather import JOINED, NUMBERED, UNKNOWN_FIELDS, as_series, gathered
-from torchrelay.files.stored import stored_hop
 from torchrelay.files.variables import CONTAINERS, MAX_DEPTH, ChannelFileError, Variable, Variables, struct_variable
 
 _MAX_DESCRIBED = 12
@@ -74,8 +73,7 @@ def namesakes(variables: Variables, found: Found) -> list[Found]:
 def completion(variables: Variables, found: Found) -> Found | None:
     """A real variable joined to the imaginary parts beside it, as `H` to `H_imag`."""
     with suppress(ChannelFileError):
-        if stored_hop(found.name, found.variable).real:
-            return next((x for x in _gathered(variables) if x.name.startswith(found.name + JOINED)), None)
+        return next((x for x in _gathered(variables) if x.name.startswith(found.name + JOINED)), None)
     return None
 
 

@@ -9,7 +9,7 @@ from torchrelay.files.candidates import Candidate, likely_candidates
 from torchrelay.files.choice import choose_reading
 from torchrelay.files.formats.detect import open_variables
 from torchrelay.files.hops import about, are_customary, fitting_names, open_hops, seem_swapped
-from torchrelay.files.names import Found, all_variables, completion
+from torchrelay.files.names import Found, all_variables
 from torchrelay.files.reading import read_as
 from torchrelay.files.variables import ChannelFileError
 
@@ -60,7 +60,7 @@ def _completed_offers(paths: list[Path]) -> list[Offer]:
     options = "h_name", "g_name"
     with open_hops(paths, dict.fromkeys(options)) as hops:
         plain = {option: hop.found.name for option, hop in zip(options, hops, strict=True)}
-        wholes = [completion(hop.variables, hop.found) for hop in hops]
+        wholes = [hop.completed() for hop in hops]
     joined = {option: whole.name for option, whole in zip(options, wholes, strict=True) if whole}
     return _offers(paths, joined) + _offers(paths, {option: plain[option] for option in joined}) if joined else []
 
