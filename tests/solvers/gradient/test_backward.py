@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchrelay as tr
 from tests.solvers.gradient.networks import arguments, network
-from torchrelay.solvers.gradient.backward import envelope, implicit, unroll
+from torchrelay.solvers.gradient.backward import envelope, implicit, step_check
 
 EXACT = tr.ProjectedGradient(tolerance=1e-13, memory=30, restarts=0, max_iterations=500)
 INPUTS = "H", "G", "source_power", "relay_power", "relay_noise", "destination_noise", "weights"
@@ -103,7 +103,7 @@ def test_implicit_gradient_with_a_source_that_backs_off():
     "kind", ["one_way", "overloaded", "uneven", "large_relay", "two_way_overloaded", "two_way_uneven"]
 )
 def test_unrolled_gradient_is_the_exact_derivative(kind, objective, monkeypatch):
-    monkeypatch.setattr(unroll, "_MOST_MISS", torch.inf)  # The check over a longer step has its own tests.
+    monkeypatch.setattr(step_check, "_MOST_MISS", torch.inf)  # The check over a longer step has its own tests.
     solver = tr.ProjectedGradient(max_iterations=7, tolerance=0)
     Path(arguments(kind, 2), objective).check(solver, "unroll", reference=solver, step=1e-7, design_error=1e-3)
 

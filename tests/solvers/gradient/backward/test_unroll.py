@@ -20,7 +20,7 @@ from tests.solvers.gradient.networks import KINDS, arguments, assert_sound, netw
     ],
 )
 def test_the_gradient_points_along_the_differences(iterations, two_way, objective, loss):
-    probe = Probe((2, 2, 4, 2), 10, 24, 6, two_way=two_way, objective=objective, dtype=torch.complex64)
+    probe = Probe((2, 2, 4, 2), 10, 96, 6, two_way=two_way, objective=objective, dtype=torch.complex64)
     solver = tr.ProjectedGradient(max_iterations=iterations)
     _, found, passed = probe.slopes(loss, solver, backward="unroll")
     cosines = torch.cosine_similarity(found, probe.differences(1e-2, solver, backward="unroll")[loss], dim=0)
