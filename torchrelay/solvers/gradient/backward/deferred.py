@@ -33,6 +33,16 @@ class Cotangents(NamedTuple):
         pairs = zip(self, design, strict=True)
         return reduce(torch.add, [inner(given, part) for given, part in pairs if given is not None])
 
+    def size(self, design: ScoredDesign) -> Tensor:
+        """`(n,)`: the most that the loss changes, to first order, if each part of `design` moves by its own length."""
+        pairs = zip(self, design, strict=True)
+        return reduce(torch.add, [length(given) * length(part) for given, part in pairs if given is not None])
+
+
+def length(x: Tensor) -> Tensor:
+    """`(n,)`: the norm of each draw's entries, without gradient."""
+    return x.detach().flatten(1).norm(dim=1)
+
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """`(n,)`: the real inner product of each draw's entries."""

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchrelay.model.problem import Problem
-from torchrelay.solvers.gradient.backward.deferred import Cotangents
+from torchrelay.solvers.gradient.backward.deferred import Cotangents, length
 from torchrelay.solvers.gradient.backward.envelope import split_cotangent, value_surrogate
 from torchrelay.solvers.gradient.backward.gauge import WithoutGauge
 from torchrelay.solvers.gradient.backward.kkt import following
@@ -40,14 +40,7 @@ def design_surrogate(model: Model, optimum: Optimum, problem: Problem, cotangent
     at_fixed_x = cotangents.times(design)
     (v,) = torch.autograd.grad(at_fixed_x.sum(), x, retain_graph=True)
     # A loss that computes the objective again from the design is stationary, and its `v` is only the polish's error.
-    size = sum(
-        _length(given) * _length(part) for given, part in zip(cotangents, design, strict=True) if given is not None
-    )
-    share = (_length(v) * _length(x) / (_STATIONARY_LOSS * size)).nan_to_num(0).clamp(1e-12, 1)
+    share = (length(v) * length(x) / (_STATIONARY_LOSS * cotangents.size(design))).nan_to_num(0).clamp(1e-12, 1)
     found = following(model, problem, optimum, v, _GOAL / share)
     sound = (found.residual * share <= _ENOUGH) & (found.drift * share <= _MOST_DRIFT)
     return (at_fixed_x + found.surrogate) * torch.where(sound, 1, torch.nan)
-
-
-def _length(x: Tensor) -> Tensor:
-    return x.detach().flatten(1).norm(dim=1)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchrelay.model.design import ScoredDesign
 from torchrelay.model.problem import Problem
 from torchrelay.solvers.base import Result
-from torchrelay.solvers.gradient.backward.deferred import Cotangents, design_of, inner, inputs_of, with_inputs
+from torchrelay.solvers.gradient.backward.deferred import Cotangents, design_of, inputs_of, length, with_inputs
 from torchrelay.utils.tensors import energy
 
 _STEP, _FIRST_DIRECTIONS, _DIRECTIONS = 1e-2, 3, 16
@@ -33,9 +33,8 @@ def holds_over_a_step(
 ) -> Tensor:
     """`(n,)`: whether the loss of `run`'s `design` follows its `gradients` in the inputs that require one."""
     spreads = [_spread(x) for x in inputs_of(problem) if x.requires_grad]
-    usual = torch.stack([_length(g * spread) for g, spread in zip(gradients, spreads, strict=True)]).norm(dim=0)
-    pairs = zip(cotangents, design, strict=True)
-    noise = _NOISE * sum(_length(given) * _length(part) for given, part in pairs if given is not None)
+    usual = torch.stack([length(g * spread) for g, spread in zip(gradients, spreads, strict=True)]).norm(dim=0)
+    noise = _NOISE * cotangents.size(design)
     clear = _FIRST_DIRECTIONS * (_CLEAR * _MOST_MISS * usual + noise).square()
     most = _DIRECTIONS * (_MOST_MISS * usual + noise).square()
 
@@ -97,7 +96,3 @@ def _noise(directions: int, like: Tensor, dtype: torch.dtype, generator: torch.G
 
 def _both_ways(moves: Tensor) -> Tensor:
     return torch.cat([moves, -moves]).flatten(0, 1)
-
-
-def _length(x: Tensor) -> Tensor:
-    return inner(x, x).sqrt()
