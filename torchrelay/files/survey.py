@@ -8,12 +8,13 @@ from typing import NamedTuple
 from torchrelay.files.candidates import Candidate, likely_candidates
 from torchrelay.files.choice import choose_reading
 from torchrelay.files.formats.detect import open_variables
-from torchrelay.files.hops import about, are_customary, fitting_names, open_hops, seem_swapped
+from torchrelay.files.hops import OpenHop, about, are_customary, fitting_names, open_hops, seem_swapped
 from torchrelay.files.names import Found, all_variables
 from torchrelay.files.reading import read_as
 from torchrelay.files.variables import ChannelFileError
 
 _MAX_NAMINGS = 4
+_UNNAMED = {"h_name": None, "g_name": None}
 
 
 class Offer(NamedTuple):
@@ -33,7 +34,8 @@ def contents(path: Path) -> list[Found]:
 def offers(paths: list[Path]) -> list[Offer]:
     """The readings of `H` and `G`, or else of the variables whose shapes fit. Raises the cause if there are none."""
     try:
-        return _swapped_offers(paths) or _completed_offers(paths) or _offers(paths, {})
+        with open_hops(paths, _UNNAMED) as (H, G):
+            return _swapped_offers(paths, H, G) or _completed_offers(paths, H, G) or _offers(paths, H, G, {})
     except ChannelFileError:
         if len(paths) > 1:
             raise
@@ -41,32 +43,34 @@ def offers(paths: list[Path]) -> list[Offer]:
             namings = list(islice(fitting_names(variables), _MAX_NAMINGS))
         if not namings:
             raise
-    return [offer for H, G in namings for offer in _offers(paths, {"h_name": H, "g_name": G})]
+    return [offer for up, down in namings for offer in _named_offers(paths, {"h_name": up, "g_name": down})]
 
 
-def _swapped_offers(paths: list[Path]) -> list[Offer]:
+def _swapped_offers(paths: list[Path], H: OpenHop, G: OpenHop) -> list[Offer]:
     """If the hops seem swapped, the readings that exchange them, and then any that do not."""
-    with open_hops(paths, {"h_name": None, "g_name": None}) as (H, G):
-        if not seem_swapped(H, G):
-            return []
-    found = _offers(paths[::-1], {} if len(paths) > 1 else {"h_name": G.found.name, "g_name": H.found.name})
+    if not seem_swapped(H, G):
+        return []
+    found = _named_offers(paths[::-1], {} if len(paths) > 1 else {"h_name": G.found.name, "g_name": H.found.name})
     with suppress(ChannelFileError):
-        found += _offers(paths, {})
+        found += _offers(paths, H, G, {})
     return found
 
 
-def _completed_offers(paths: list[Path]) -> list[Offer]:
+def _completed_offers(paths: list[Path], H: OpenHop, G: OpenHop) -> list[Offer]:
     """If imaginary parts lie beside a real hop, the readings that join them, and then those that do not."""
-    options = "h_name", "g_name"
-    with open_hops(paths, dict.fromkeys(options)) as hops:
-        plain = {option: hop.found.name for option, hop in zip(options, hops, strict=True)}
-        wholes = [hop.completed() for hop in hops]
-    joined = {option: whole.name for option, whole in zip(options, wholes, strict=True) if whole}
-    return _offers(paths, joined) + _offers(paths, {option: plain[option] for option in joined}) if joined else []
+    hops = {"h_name": H, "g_name": G}
+    joined = {option: whole.name for option, hop in hops.items() if (whole := hop.completed())}
+    plain = {option: hops[option].found.name for option in joined}
+    return _named_offers(paths, joined) + _named_offers(paths, plain) if joined else []
 
 
-def _offers(paths: list[Path], names: dict[str, str]) -> list[Offer]:
-    with open_hops(paths, {"h_name": None, "g_name": None, **names}) as (H, G), about(paths):
+def _named_offers(paths: list[Path], names: dict[str, str]) -> list[Offer]:
+    with open_hops(paths, _UNNAMED | names) as (H, G):
+        return _offers(paths, H, G, names)
+
+
+def _offers(paths: list[Path], H: OpenHop, G: OpenHop, names: dict[str, str]) -> list[Offer]:
+    with about(paths):
         found, default = likely_candidates(H.stored, G.stored), None
         try:
             default = choose_reading(H.stored, G.stored, None, None, are_customary(H, G))
