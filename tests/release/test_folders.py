@@ -13,6 +13,7 @@ import scipy.io
 import torch
 
 import torchrelay as tr
+from tests.release.checks import assert_chunks_kept, assert_rows_kept, revisions
 from torchrelay.experiments.config.earlier_releases import BEFORE_THE_KEY_EXISTED
 from torchrelay.experiments.results.settings import dotted
 from torchrelay.experiments.running import measure
@@ -24,18 +25,6 @@ LINE = (
 )
 OUT = f"{LINE} designs=npz output_dir=out"
 SOLVERS = {"gradient": tr.ProjectedGradient, "socp": tr.Alternating, "naive": tr.Naive}
-
-
-def assert_rows_kept(old, new):
-    for was, now in zip(old, new, strict=True):
-        for key, cell in was.items():
-            assert now[key] == cell or float(now[key]) == pytest.approx(float(cell), rel=1e-12)
-
-
-def assert_chunks_kept(name):
-    stored = list((RELEASE / name).glob("chunks/*/*.npz"))
-    assert len(stored) == 12
-    assert all(("out" / path.relative_to(RELEASE / name)).read_bytes() == path.read_bytes() for path in stored)
 
 
 def assert_designs_are_sound(cli, count):
@@ -56,13 +45,6 @@ def assert_designs_are_sound(cli, count):
             assert (errors.amax(-1) <= tr.solve(net, tr.Naive()).mse.amax(-1) + 1e-9).all()
 
 
-def revisions(cli, label):
-    """The revision that `run.json` gives each draw of a curve's first point."""
-    entries = [entry for entry in cli.record("out")["solved_by"] if entry["curve"] == label and 0 in entry["points"]]
-    by_draw = {i: entry["revision"] for entry in entries for draws in entry["draws"] for i in range(*draws)}
-    return [by_draw[i] for i in range(len(by_draw))]
-
-
 @pytest.mark.parametrize("extension", ["npz", "mat"])
 def test_reopening_solves_nothing_and_gives_the_stored_tables_and_designs(cli, extension):
     shutil.copytree(RELEASE / "finished", "out", ignore=shutil.ignore_patterns("designs", "*.csv"))
@@ -81,7 +63,7 @@ def test_reopening_solves_nothing_and_gives_the_stored_tables_and_designs(cli, e
 def test_extending_keeps_the_stored_draws_and_the_solvers_settings(cli):
     shutil.copytree(RELEASE / "finished", "out")
     said = cli.run(f"{OUT} realizations=4").err
-    assert_chunks_kept("finished")
+    assert_chunks_kept(RELEASE / "finished", 12)
     first = [row for row in cli.rows("out", "realizations.csv") if row["realization"] != "3"]
     assert_rows_kept(cli.rows(RELEASE / "finished", "realizations.csv"), first)
     assert_designs_are_sound(cli, 4)
@@ -112,7 +94,7 @@ def test_todays_shards_finish_the_run_that_a_released_shard_began(cli, monkeypat
     monkeypatch.setattr(tr.Naive, "revision", 9)
     shutil.copytree(RELEASE / "second_shard", "out")
     said = cli.run(f"-m {OUT} realizations=6 shard.count=2 shard.index=0,1").err
-    assert_chunks_kept("second_shard")
+    assert_chunks_kept(RELEASE / "second_shard", 12)
     assert_designs_are_sound(cli, 6)
     assert "naive: the stored draws are from revision 1" in said
     assert "naive: the draws mix revisions of the solver (6 from revision 1, 6 from revision 9)" in said
@@ -160,7 +142,7 @@ def test_a_curve_and_a_power_are_added_and_go_on_as_the_run_began(cli, monkeypat
     more = "curves=[sum_mse,gradient,socp,naive] scenario.source_power_db=[0,5,10]"
     cli.run(f"{more} realizations=3 chunk_size=3 output_dir=out")
     assert weights == [None] * 6
-    assert_chunks_kept("finished")
+    assert_chunks_kept(RELEASE / "finished", 12)
     old = [row for row in cli.rows("out") if row["curve"] != "sum_mse" and row["source_power_db"] != "5"]
     assert_rows_kept(cli.rows(RELEASE / "finished"), old)
     assert cli.column("out", "worst_nmse")[:3] == pytest.approx(cli.column("out", "worst_nmse")[-3:])

@@ -1,0 +1,2 @@
+# The native batched solver.
+_target_: torchrelay.ProjectedGradient

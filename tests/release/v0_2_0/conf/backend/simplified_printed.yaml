@@ -1,0 +1,3 @@
+# The paper's Table 2 as printed.
+_target_: torchrelay.Simplified
+relay_step: covariance
