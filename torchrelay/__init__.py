@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from torchrelay.utils.decibels import from_db as from_db
     from torchrelay.utils.decibels import to_db as to_db
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Names load on first use, so that `torchrelay --help` does not wait for torch.
 _HOMES = {
