@@ -19,9 +19,9 @@ from torch import Tensor
 
 from torchrelay.channels.fading import rayleigh
 from torchrelay.model.network import Network
-from torchrelay.model.status import Status
+from torchrelay.model.solution import Status
 from torchrelay.scoring.ber import ber
-from torchrelay.scoring.bound.lower_bound import lower_bound
+from torchrelay.scoring.bound import lower_bound
 from torchrelay.solvers.base import Solver
 from torchrelay.solvers.conic.alternating import Alternating
 from torchrelay.solvers.conic.simplified.solver import Simplified

@@ -10,8 +10,7 @@ from torch import Tensor
 
 import torchrelay as tr
 from torchrelay.model.objectives import as_objective
-from torchrelay.model.problem import unit_problem
-from torchrelay.model.unit_form import design_scales
+from torchrelay.model.problem import design_scales, unit_problem
 from torchrelay.solvers.factors import to_design
 from torchrelay.solvers.starts import informed_factors
 

@@ -34,11 +34,11 @@ def test_output_dir_is_taken_as_typed(cli, monkeypatch, name):
     assert len(cli.rows(name.removeprefix("~/"))) == 1
 
 
-def test_help_explains_the_product_without_importing_torch(tmp_path):
+def test_help_explains_the_product_without_loading_plots_or_cvxpy(tmp_path):
     command = [sys.executable, "-X", "importtime", "-m", "torchrelay", "--help"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     assert all(text in done.stdout for text in ("MIMO relay", "channels=file", "fig2", "source_power_db"))
-    assert not re.search(r"\| +(torch|matplotlib|cvxpy)$", done.stderr, re.MULTILINE)
+    assert not re.search(r"\| +(matplotlib|cvxpy)$", done.stderr, re.MULTILINE)
     assert not list(tmp_path.iterdir())
 
 

@@ -1,6 +1,4 @@
 import itertools
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -168,8 +166,3 @@ def test_bad_arguments_are_named(bad):
     network, solution = naive(*channels(1))
     with pytest.raises((ValueError, TypeError), match=f"{next(iter(bad))} must .* got"):
         tr.ber(**{"network": network, "solution": solution, "symbols": 1} | bad)
-
-
-def test_the_physics_and_the_files_import_no_solver():
-    code = "import sys, torchrelay as tr; tr.ber, tr.load_channels; print('torchrelay.solvers' in sys.modules)"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

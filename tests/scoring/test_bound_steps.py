@@ -3,8 +3,7 @@
 import pytest
 import torch
 
-from torchrelay.scoring.bound.gains import GainSearch
-from torchrelay.scoring.bound.modes import cheapest_mode
+from torchrelay.scoring.bound_prices import GainSearch, cheapest_mode
 
 
 def test_no_point_of_a_grid_is_cheaper_than_the_cheapest_mode():

@@ -5,7 +5,7 @@ import pytest
 
 import torchrelay as tr
 from tests.transmission import Transmission
-from torchrelay.scoring.mismatch import rescored
+from torchrelay.scoring.metrics import rescored
 
 
 @pytest.mark.parametrize("two_way", [False, True])

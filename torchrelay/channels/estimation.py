@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrelay.channels.sampling import Channel
+from torchrelay.channels.fading import Channel
 from torchrelay.utils.devices import to_double
 from torchrelay.utils.seeded import Purpose, Stream, check_seed
 from torchrelay.utils.tensors import as_tensor, complex_dtype, energy

@@ -1,15 +1,92 @@
 """Fading models. Realization i depends only on the seed and on i, and no global random state is used."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
+from torch import Tensor
 
-from torchrelay.channels.antenna_arrays import correlation_roots, line_of_sight
-from torchrelay.channels.sampling import Channel, Matrices, Sampler
-from torchrelay.utils.checks import check_nonnegative
-from torchrelay.utils.seeded import Purpose, Stream
+from torchrelay.utils.checks import check_integer, check_nonnegative, check_sizes
+from torchrelay.utils.seeded import Purpose, Stream, check_seed
+from torchrelay.utils.tensors import as_tensor
+
+MAX_DRAWN_ENTRIES = 2**32
+_BLOCK_ENTRIES = 2**17
+
+# A tensor `(n, K, rows, columns)`, or a list of K tensors `(n, rows, columns)`, as the arguments decide.
+Channel = Any
+Matrices = NDArray[Any]
+
+
+class Sampler:
+    """Draws the 2K channels of a network, once their sizes and path losses are checked."""
+
+    def __init__(
+        self, pairs: int, sources: Any, relay: int, destinations: Any, source_loss: Any, destination_loss: Any
+    ) -> None:
+        check_sizes(pairs, 1, relay, 1)
+        self.relay = int(relay)
+        self.sources = _per_pair("source_antennas", sources, pairs)
+        self.destinations = _per_pair("destination_antennas", destinations, pairs)
+        for source, destination in zip(self.sources, self.destinations, strict=True):
+            check_sizes(pairs, source, relay, destination)
+        self.listed = _is_list(sources) or _is_list(destinations)
+        self.source_gains = _gains("source_loss_db", source_loss, pairs)
+        self.destination_gains = _gains("destination_loss_db", destination_loss, pairs)
+
+    def draw(
+        self, count: int, seed: int, first: int, dtype: Any, device: Any, model: Callable[..., Matrices]
+    ) -> tuple[Channel, Channel]:
+        """Draw unit Gaussian matrices `X`, and scale `model(X, its stream, its draws)` to each link's variance."""
+        per_draw = self.relay * sum(self.sources + self.destinations)
+        check_integer("realizations", count, 0, MAX_DRAWN_ENTRIES // per_draw)
+        check_seed(seed, first)
+        dtype = torch.promote_types(torch.get_default_dtype(), torch.complex64) if dtype is None else dtype
+        if dtype not in (torch.complex64, torch.complex128):
+            raise TypeError(f"dtype must be torch.complex64 or torch.complex128, got {dtype!r}")
+
+        def hop(purpose: Purpose, sizes: list[tuple[int, int]], gains: list[float]) -> Channel:
+            if self.listed:
+                result: Channel = [torch.empty(count, *size, dtype=dtype, device=device) for size in sizes]
+            else:
+                result = torch.empty(count, len(sizes), *sizes[0], dtype=dtype, device=device)
+            for k, (rows, columns) in enumerate(sizes):
+                stream, user = Stream(seed, purpose, k), result[k] if self.listed else result[:, k]
+                step = max(1, _BLOCK_ENTRIES // (rows * columns))
+                for start in range(0, count, step):
+                    draws = range(first, first + count)[start : start + step]
+                    X = stream.normal(draws, rows * columns).numpy().reshape(-1, rows, columns)
+                    X = model(X, stream, draws) * (gains[k] / math.sqrt(columns))
+                    user[start : start + step] = torch.from_numpy(X).to(dtype)
+            return result
+
+        H = hop(Purpose.H, [(self.relay, antennas) for antennas in self.sources], self.source_gains)
+        G = hop(Purpose.G, [(antennas, self.relay) for antennas in self.destinations], self.destination_gains)
+        return H, G
+
+
+def _is_list(value: Any) -> bool:
+    return (isinstance(value, Sequence) and not isinstance(value, str)) or getattr(value, "ndim", 0) > 0
+
+
+def _per_pair(name: str, value: Any, pairs: int) -> list[Any]:
+    values = value.tolist() if hasattr(value, "tolist") else value
+    if not _is_list(values):
+        return [values] * pairs
+    if len(values) != pairs:
+        raise ValueError(f"{name} must be one value or one for each of the {pairs} pairs, got {value!r}")
+    return list(values)
+
+
+def _gains(name: str, loss_db: Any, pairs: int) -> list[float]:
+    losses = as_tensor(name, _per_pair(name, loss_db, pairs))
+    if losses.ndim > 1 or losses.is_complex() or not (losses.abs() <= 300).all():
+        raise ValueError(f"{name} must hold real numbers from -300 to 300, got {loss_db!r}")
+    return [10 ** (-loss / 20) for loss in losses.tolist()]
 
 
 def rayleigh(
@@ -120,3 +197,56 @@ def rician(
         return direct * line_of_sight(turns, X.shape[-2], X.shape[-1]) + scattered * X
 
     return sampler.draw(realizations, seed, first, dtype, device, add_path)
+
+
+def correlation_roots(name: str, correlation: Any, sizes: Sequence[int]) -> dict[int, Matrices]:
+    """Return the Hermitian square root of the correlation matrix for each of the antenna counts."""
+    given = as_tensor(name, correlation).numpy(force=True)
+    if given.ndim == 0 and not (np.isrealobj(given) and abs(given) <= 1):
+        raise ValueError(f"{name} must be a real coefficient from -1 to 1 or a matrix, got {correlation!r}")
+    roots = {}
+    for size in set(sizes):
+        if given.ndim and given.shape != (size, size):
+            raise ValueError(f"{name} must be a coefficient or a {size} x {size} matrix, got shape {given.shape}")
+        antenna = np.arange(size)
+        R = given.astype(complex) if given.ndim else float(given) ** abs(antenna[:, None] - antenna)
+        if not (abs(R - R.conj().T).max() < 1e-5 and abs(R.diagonal() - 1).max() < 1e-5):
+            raise ValueError(f"{name} must be Hermitian with ones on its diagonal, got {given.tolist()!r:.80}")
+        values, vectors = np.linalg.eigh(R)
+        if values[0] < -1e-5 * size:
+            raise ValueError(f"{name} must be positive semidefinite, got an eigenvalue of {values[0]:.3g}")
+        # The root of an eigenvalue that is only rounding error would be far above rounding error.
+        values = np.where(values > 1e-14 * values[-1], values, 0)
+        roots[size] = (vectors * np.sqrt(values)) @ vectors.conj().T
+    return roots
+
+
+def line_of_sight(turns: Matrices, rows: int, columns: int) -> Matrices:
+    """`(n, rows, columns)`: a plane wave between two half-wavelength linear arrays, with entries of modulus 1.
+
+    `turns` is `(n, 3)`: the angle of arrival, the angle of departure and the phase, in full turns.
+    """
+    arrival, departure, phase = math.tau * turns.T[..., None, None]
+    rx = np.exp(1j * (phase + math.pi * np.sin(arrival) * np.arange(rows)[:, None]))
+    return rx * np.exp(1j * math.pi * np.sin(departure) * np.arange(columns))
+
+
+def direct_links(
+    draws: range, sources: Sequence[int], destinations: Sequence[int], loss_db: Any, seed: int, dtype: torch.dtype
+) -> Tensor:
+    """`(n, K, K, Nd, Ns)`, zero-padded: Rayleigh fading of variance `1 / Ns`, as in `H`, divided by the path loss.
+
+    `sources` and `destinations` are each user's antennas. `loss_db` is one number, or K lists of K with the loss from
+    source j to destination k at `[k][j]`. A draw depends only on the seed and its index.
+    """
+    pairs, losses = len(sources), as_tensor("direct_loss_db", loss_db)
+    if losses.shape not in ((), (pairs, pairs)) or losses.is_complex() or not (losses.abs() <= 300).all():
+        raise ValueError(
+            f"direct_loss_db must be one number from -300 to 300, or {pairs} lists of {pairs}, got {loss_db!r}"
+        )
+    gains = (10 ** (-losses.double() / 20)).expand(pairs, pairs).tolist()
+    links = torch.zeros(len(draws), pairs, pairs, max(destinations), max(sources), dtype=dtype, device="cpu")
+    for (k, rows), (j, columns) in itertools.product(enumerate(destinations), enumerate(sources)):
+        entries = Stream(seed, Purpose.DIRECT, k, j).normal(draws, rows * columns).view(-1, rows, columns)
+        links[:, k, j, :rows, :columns] = entries * (gains[k][j] / math.sqrt(columns))
+    return links

@@ -1,4 +1,4 @@
-"""The `torchrelay` command. Nothing here imports torch, so that `--help` answers at once."""
+"""The `torchrelay` command."""
 
 import os
 import sys

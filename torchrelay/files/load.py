@@ -1,6 +1,5 @@
 """Read the channels `H` and `G` from a user's files."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchrelay.channels.sampling import Channel
+from torchrelay.channels.fading import Channel
 from torchrelay.files.choice import choose_reading
 from torchrelay.files.direct import direct_axes, read_direct
 from torchrelay.files.hops import (
@@ -25,6 +24,7 @@ from torchrelay.files.hops import (
 from torchrelay.files.layout import NAMED_LAYOUTS, check_layout, split_layout
 from torchrelay.files.variables import is_single
 from torchrelay.utils.checks import MAX_PAIRS, check_integer
+from torchrelay.utils.warnings import ChannelFileWarning, warn
 
 
 def load_channels(
@@ -105,7 +105,7 @@ def load_channels(
         if h_name is None and g_name is None and 1 in (reading.realizations, reading.pairs):
             doubts.append(namesake_doubt(H, G))
     for message in filter(None, doubts):
-        warnings.warn(message, stacklevel=2)
+        warn(ChannelFileWarning(message))
     return _tensors(arrays, dtype, torch.get_default_device() if device is None else device)
 
 

@@ -6,8 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchrelay.model.extras import NO_EXTRAS, Extras
-from torchrelay.model.signal import relay_antenna_powers, row_energies
+from torchrelay.model.signal import NO_EXTRAS, Extras, relay_antenna_powers, row_energies
 
 
 class Limit(ABC):

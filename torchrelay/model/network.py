@@ -6,12 +6,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchrelay.model.link_arguments import broadcast_own, checked_channels, checked_direct, checked_streams
-from torchrelay.model.tensor_group import TensorGroup, known_to_torch
+from torchrelay.model.saving import TensorGroup, known_to_torch
 from torchrelay.model.topology import Topology
-from torchrelay.utils.batches import broadcast_batches, flatten_batch, select
-from torchrelay.utils.checks import check_flag
-from torchrelay.utils.tensors import as_real
+from torchrelay.utils.checks import check_flag, check_integer, check_sizes
+from torchrelay.utils.devices import to_device
+from torchrelay.utils.tensors import as_real, as_tensor, broadcast_batches, complex_dtype, flatten_batch, pad_to, select
 
 # Each tensor of a network, with the number of axes that follow its batch axes.
 _ALWAYS = {"H": 3, "G": 3, "source_power": 1, "destination_noise": 1, "relay_power": 0, "relay_noise": 0}
@@ -185,3 +184,110 @@ def per_node(name: str, values: Tensor, topology: Topology) -> Tensor:
             "to vary it over the batch, give it a last axis of length 1"
         )
     return values.expand(*values.shape[:-1], topology.nodes)
+
+
+_SHAPES = {"H": "(..., K, Nr, Ns)", "G": "(..., K, Nd, Nr)"}
+
+
+def checked_channels(H: Any, G: Any) -> tuple[Tensor, Tensor, tuple[int, ...], tuple[int, ...]]:
+    """Return padded complex `H` and `G`, and the antenna counts of the sources and of the destinations."""
+    (Hs, H_shapes), (Gs, G_shapes) = _matrices("H", H), _matrices("G", G)
+    if len(H_shapes) != len(G_shapes):
+        raise ValueError(
+            f"H {_SHAPES['H']} and G {_SHAPES['G']} must have the same number of pairs K, got "
+            f"{len(H_shapes)} in H {_show(Hs)} and {len(G_shapes)} in G {_show(Gs)}"
+        )
+    relay = {rows for rows, _ in H_shapes} | {columns for _, columns in G_shapes}
+    if len(relay) > 1:
+        raise ValueError(
+            f"H {_SHAPES['H']} and G {_SHAPES['G']} must agree on the relay antennas Nr, "
+            f"got H {_show(Hs)} and G {_show(Gs)}"
+        )
+    sources, destinations = tuple(columns for _, columns in H_shapes), tuple(rows for rows, _ in G_shapes)
+    for pick in (min, max):
+        try:
+            check_sizes(len(sources), pick(sources), pick(relay), pick(destinations))
+        except ValueError as error:
+            raise ValueError(f"{error}, from H {_show(Hs)} and G {_show(Gs)}") from None
+
+    given = [x for value in (H, G) for x in (value if isinstance(value, list | tuple) else [value])]
+    devices = {x.device for x in given if isinstance(x, Tensor)} or {torch.device("cpu")}
+    if len(devices) > 1:
+        raise ValueError(f"H and G must be on one device, got {sorted(map(str, devices))}")
+    device, dtype = devices.pop(), complex_dtype(Hs + Gs)
+    Hs, Gs = ([to_device(x.to(dtype), device) for x in parts] for parts in (Hs, Gs))
+    H = _join("H", Hs) if isinstance(H, list | tuple) else Hs[0]
+    G = _join("G", Gs) if isinstance(G, list | tuple) else Gs[0]
+    return H, G, sources, destinations
+
+
+def checked_direct(direct: Any, topology: Topology, like: Tensor) -> Tensor:
+    """Return `(..., K, K, Nd, Ns)` in the type of `like`, with the padding cleared."""
+    if topology.two_way:
+        raise ValueError("direct is for one-way networks: two-way, every node sends while the direct signals arrive")
+    pairs, rows, columns = topology.nodes, max(topology.rx_antennas), max(topology.tx_antennas)
+    if isinstance(direct, list | tuple):
+        if len(direct) != pairs or any(not isinstance(row, list | tuple) or len(row) != pairs for row in direct):
+            raise ValueError(f"a list direct must hold {pairs} lists of {pairs} matrices, from source j to k at [k][j]")
+        links = [as_tensor("direct", link) for row in direct for link in row]
+        sizes = [(rx, tx) for rx in topology.rx_antennas for tx in topology.tx_antennas]
+        if [tuple(x.shape[-2:]) for x in links] != sizes:
+            raise ValueError(f"the matrices of direct must have the sizes {sizes}, got {_show(links)}")
+        direct = _join("direct", [to_device(x.to(like.dtype), like.device) for x in links]).unflatten(
+            -3, (pairs, pairs)
+        )
+    direct = broadcast_own("direct", as_tensor("direct", direct), (pairs, pairs, rows, columns), "K, K, Nd, Ns")
+    receiving, sending = topology.receiver_mask(like.device)[..., 0], topology.precoder_mask(like.device)[..., 0]
+    return to_device(direct.to(like.dtype), like.device).where(receiving[:, None, :, None] & sending[:, None], 0)
+
+
+def broadcast_own(name: str, values: Tensor, shape: tuple[int, ...], axes: str) -> Tensor:
+    """Broadcast the last axes of `values` to `shape`, whose names are `axes`."""
+    if any(size not in (1, wanted) for size, wanted in zip(reversed(values.shape), reversed(shape), strict=False)):
+        raise ValueError(
+            f"{name} must broadcast to (..., {axes}) = (..., {', '.join(map(str, shape))}), got shape "
+            f"{tuple(values.shape)}"
+        )
+    return values.expand(*values.shape[: max(values.ndim - len(shape), 0)], *shape)
+
+
+def _matrices(name: str, value: Any) -> tuple[list[Tensor], list[tuple[int, int]]]:
+    """Return `value` as one tensor or one for each user, and the matrix shape of each user."""
+    if isinstance(value, list | tuple):
+        matrices = [as_tensor(f"{name}[{k}]", item) for k, item in enumerate(value)]
+        if not matrices or any(x.ndim < 2 for x in matrices):
+            raise ValueError(f"a list {name} must hold one matrix for each pair, got shapes {_show(matrices)}")
+        return matrices, [(x.shape[-2], x.shape[-1]) for x in matrices]
+    x = as_tensor(name, value)
+    if x.ndim < 3 or x.shape[-3] == 0:
+        raise ValueError(f"{name} must have shape {_SHAPES[name]} with K at least 1, got {tuple(x.shape)}")
+    return [x], [(x.shape[-2], x.shape[-1])] * x.shape[-3]
+
+
+def _join(name: str, parts: list[Tensor]) -> Tensor:
+    batch = broadcast_batches({f"{name}[{k}]": x.shape[:-2] for k, x in enumerate(parts)})
+    rows, columns = (max(x.shape[axis] for x in parts) for axis in (-2, -1))
+    return torch.stack([pad_to(x, rows, columns).expand(*batch, rows, columns) for x in parts], -3)
+
+
+def _show(parts: list[Tensor]) -> str:
+    return ", ".join(str(tuple(x.shape)) for x in parts) or "()"
+
+
+def checked_streams(streams: Any, sources: tuple[int, ...], destinations: tuple[int, ...]) -> tuple[int, ...]:
+    most = tuple(map(min, sources, destinations))
+    if streams is None:
+        return most
+    counts = streams.tolist() if hasattr(streams, "tolist") else streams
+    if isinstance(counts, str) or not isinstance(counts, Sequence):
+        counts = [counts] * len(most)
+    if len(counts) != len(most):
+        raise ValueError(f"streams must be one count or one for each of the {len(most)} pairs, got {streams!r}")
+    for k, count in enumerate(counts):
+        check_integer("streams", count, 1)
+        if count > most[k]:
+            raise ValueError(
+                f"streams must not exceed a pair's antennas, got {count} for pair {k}, "
+                f"which has {sources[k]} source and {destinations[k]} destination antennas"
+            )
+    return tuple(map(int, counts))

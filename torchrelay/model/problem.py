@@ -1,23 +1,113 @@
-"""The design problem as a solver gets it."""
+"""The design problem as a solver gets it: in unit form, where every power limit and every noise variance is 1.
+
+`unit_channels` folds the physical units into the channels, so that nothing after it depends on their scale:
+
+    H_j sqrt(Ps_j) / sigma_r     G_k sqrt(Pr) / sigma_k     B_j / sqrt(Ps_j)     F sigma_r / sqrt(Pr)     W_k sigma_k
+
+Here `H` is `(..., J, Nr, tx)`, the uplinks of all senders, and `G` is `(..., J, rx, Nr)`, the downlinks of all
+receivers, in one-way and two-way alike.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrelay.model.design import ScoredDesign
-from torchrelay.model.extras import NO_EXTRAS, Extras
 from torchrelay.model.limits import make_feasible
-from torchrelay.model.network import Network
-from torchrelay.model.objectives import CovarianceObjective, Objective, as_objective
-from torchrelay.model.signal import exact_reception, receive
+from torchrelay.model.network import Network, per_node
+from torchrelay.model.objectives import FUNCTION, CovarianceObjective, Objective, as_objective
+from torchrelay.model.signal import NO_EXTRAS, Extras, exact_reception, receive
 from torchrelay.model.topology import Topology
-from torchrelay.model.unit_form import unit_channels, unit_extras
 from torchrelay.utils.devices import to_device, to_double
-from torchrelay.utils.tensors import energy
+from torchrelay.utils.tensors import as_real, as_tensor, broadcast_batches, energy, pad_to
+from torchrelay.utils.transforms import check_values
+
+
+def unit_channels(network: Network) -> tuple[Tensor, Tensor]:
+    """Return the uplinks and the downlinks in unit form."""
+    H, G = network.H, network.G
+    if network.two_way:
+        relay, antennas = H.shape[-2], max(network.topology.tx_antennas)
+        H = torch.cat([pad_to(H, relay, antennas), pad_to(G.mT, relay, antennas)], -3)
+        G = H.mT
+    up = network.source_power.sqrt() / network.relay_noise.sqrt().unsqueeze(-1)
+    down = network.relay_power.sqrt().unsqueeze(-1) / network.destination_noise.sqrt()
+    return H * up[..., None, None], G * down[..., None, None]
+
+
+def unit_extras(network: Network) -> Extras:
+    source, relay, direct = network.source_antenna_power, network.relay_antenna_power, network.direct
+    up, down = network.h_error_variance, network.g_error_variance
+    if network.two_way and (up is not None or down is not None):
+        zero = torch.zeros_like(network.source_power[..., : len(network.streams)])
+        up = down = torch.cat([zero if x is None else x for x in (up, down)], -1)
+    if direct is not None:
+        gains = network.source_power.sqrt().unsqueeze(-2) / network.destination_noise.sqrt().unsqueeze(-1)
+        direct = direct * gains[..., None, None]
+    return Extras(
+        source if source is None else source / network.source_power.unsqueeze(-1),
+        relay if relay is None else relay / network.relay_power.unsqueeze(-1),
+        direct,
+        up if up is None else up / network.relay_noise.unsqueeze(-1) * network.source_power,
+        down if down is None else down / network.destination_noise * network.relay_power.unsqueeze(-1),
+    )
+
+
+def design_scales(network: Network) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the factors that take `B`, `F` and `W` from unit form to physical units."""
+    relay = network.relay_power.sqrt() / network.relay_noise.sqrt()
+    scales = network.source_power.sqrt(), relay, 1 / network.destination_noise.sqrt()
+    B, F, W = (scale[..., None, None] for scale in scales)
+    return B, F, W
+
+
+class ScoredDesign(NamedTuple):
+    """A design with its MMSE receivers and their errors `(n, J)`."""
+
+    B: Tensor
+    F: Tensor
+    W: Tensor
+    mse: Tensor
+
+
+def checked_design(network: Network, **matrices: Any) -> list[Tensor]:
+    """Return the named matrices (`B`, `F`, `W`) in the network's type, with their padding cleared."""
+    device, relay = network.H.device, network.H.shape[-2]
+    masks = {"B": network.topology.precoder_mask(device), "W": network.topology.receiver_mask(device)}
+    if network.direct is not None:
+        masks["W"] = masks["W"].repeat(1, 2, 1)
+    axes = {"B": "J, tx antennas, streams", "F": "Nr, Nr", "W": "J, rx antennas, streams"}
+    design, batches = [], {"network": network.batch_shape}
+    for name, value in matrices.items():
+        x = to_device(as_tensor(name, value).to(network.H.dtype), device)
+        shape = tuple(masks[name].shape) if name in masks else (relay, relay)
+        if x.shape[-len(shape) :] != shape:
+            raise ValueError(
+                f"{name} must have shape (..., {axes[name]}) = (..., {str(shape)[1:-1]}), got {tuple(x.shape)}"
+            )
+        batches[name] = x.shape[: -len(shape)]
+        design.append(torch.where(masks[name], x, 0) if name in masks else x)
+    broadcast_batches(dict(batches))
+    return design
+
+
+def checked_weights(network: Network, weights: Any, objective: Objective) -> Tensor:
+    """`(..., J)`, in the precision and on the device of the network."""
+    if weights is None:
+        return torch.ones(network.topology.nodes, dtype=network.source_power.dtype, device=network.H.device)
+
+    def check(values: Tensor) -> None:
+        if objective == FUNCTION and (values != 1).any():
+            raise ValueError("weights have no meaning for an objective that is a function: apply them inside it")
+        if not (values > 0).any(-1).all():
+            raise ValueError("weights must have a positive entry in every draw, got all 0")
+
+    values = per_node("weights", as_real("weights", weights, network.H, zero_allowed=True), network.topology)
+    check_values(check, values)
+    return values
 
 
 @dataclass(frozen=True, eq=False)

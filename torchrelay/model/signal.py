@@ -1,21 +1,45 @@
-"""What the relay sends, what each receiver gets, and its errors. All is in the unit form of `unit_form.py`.
+"""What the relay sends, what each receiver gets, and its errors. All is in the unit form of `problem.py`.
 
 Where the channels are estimates, every power and error is the mean over the true ones. To second order, which is all
 that a linear receiver feels, an error in an uplink is more noise at the relay, and one in a downlink more noise at
 its receiver.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchrelay.model.extras import NO_EXTRAS, Extras
 from torchrelay.model.topology import Topology
 from torchrelay.utils.devices import to_device, to_double
 from torchrelay.utils.linalg import identity, in_batches, solution
 from torchrelay.utils.tensors import energy, pad_to
+
+
+class Extras(NamedTuple):
+    """What a network may have beyond the paper's model. Each is None where the network lacks it."""
+
+    source_antenna_power: Tensor | None = None
+    """`(..., J, tx antennas)`: each antenna's limit over its sender's."""
+    relay_antenna_power: Tensor | None = None
+    """`(..., Nr)`: each antenna's limit over the relay's."""
+    direct: Tensor | None = None
+    """`(..., K, K, Nd, Ns)`: from source j to destination k at `[k, j]`."""
+    uplink_error: Tensor | None = None
+    """`(..., J)`: the variance of the error in each entry of a sender's uplink."""
+    downlink_error: Tensor | None = None
+    """`(..., J)`: the same for a receiver's downlink."""
+
+    def tensors(self) -> list[Tensor]:
+        return [x for x in self if x is not None]
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Extras":
+        return Extras._make(x if x is None else change(x) for x in self)
+
+
+NO_EXTRAS = Extras()
 
 
 class Reception(NamedTuple):

@@ -1,14 +1,40 @@
-"""What `solve` returns."""
+"""What `solve` returns, and the codes for how a draw ended."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchrelay.model.status import Status
-from torchrelay.model.tensor_group import TensorGroup, known_to_torch
-from torchrelay.utils.batches import select, to_longest
+from torchrelay.model.saving import TensorGroup, known_to_torch
+from torchrelay.utils.tensors import select, to_longest
+
+
+class Status(IntEnum):
+    """How a draw ended. `Status(code).message` says what to try."""
+
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    INVALID_INPUT = 2
+    FAILED = 3
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The solver's stopping test was met.",
+    Status.MAX_ITERATIONS: (
+        "The design is feasible but was still improving: raise max_iterations, or pass the solution as init."
+    ),
+    Status.INVALID_INPUT: "The draw holds NaN or infinity. Its design is zero and its MSE is NaN: repair or drop it.",
+    Status.FAILED: (
+        "A step broke down numerically, and the design is the last good one: "
+        "check the units of channels and noise, use complex128, or try another solver."
+    ),
+}
 
 
 @dataclass(frozen=True, eq=False)

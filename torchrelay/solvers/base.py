@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchrelay.model.problem import Problem
-from torchrelay.utils.batches import to_longest
 from torchrelay.utils.devices import to_device
+from torchrelay.utils.tensors import to_longest
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchrelay.model.design import ScoredDesign
 from torchrelay.model.objectives import FUNCTION
-from torchrelay.model.problem import Problem
+from torchrelay.model.problem import Problem, ScoredDesign
 from torchrelay.solvers.base import Result
 from torchrelay.utils.tensors import energy
 

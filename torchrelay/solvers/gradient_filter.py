@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchrelay.model.network import Network
 from torchrelay.solvers.one_operation import refuse_second_derivative
-from torchrelay.utils.batches import for_draws
+from torchrelay.utils.tensors import for_draws
+from torchrelay.utils.warnings import GradientWarning
 
 # A relative change of the inputs that moves the outputs this many times as much is a breakdown, not a gradient.
 _MOST_AMPLIFICATION = 1e4
@@ -58,7 +59,7 @@ class GradientFilter:
                 f"{len(dropped)} of {len(keep)} draws have no reliable gradient and pass on none (index {listed}): "
                 "Solution.gradient_reliable is false for them, or the backward mode cannot serve this loss there, as "
                 "when it depends on a part of the design that is not unique or not found precisely enough",
-                RuntimeWarning,
+                GradientWarning,
                 stacklevel=1,
             )
         return keep

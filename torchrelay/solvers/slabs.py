@@ -5,17 +5,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchrelay.model.design import ScoredDesign
 from torchrelay.model.network import Network
 from torchrelay.model.objectives import Objective
-from torchrelay.model.problem import Problem, unit_problem
-from torchrelay.model.status import Status
-from torchrelay.model.unit_form import design_scales
+from torchrelay.model.problem import Problem, ScoredDesign, design_scales, unit_problem
+from torchrelay.model.solution import Status
 from torchrelay.solvers.base import Result, Solver, joined
 from torchrelay.solvers.blocked import blocked_receivers
 from torchrelay.solvers.naive import Naive
-from torchrelay.utils.batches import finite_draws
 from torchrelay.utils.linalg import MOST_MATRICES
+from torchrelay.utils.tensors import finite_draws
 
 # A solver gets the batch in slabs of about this many matrix entries. That bounds the working memory. On a CPU the
 # figure is for each thread.

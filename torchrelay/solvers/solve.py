@@ -1,27 +1,26 @@
 """`solve`: from a network in physical units to a solver's `Problem`, and from its `Result` back."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from torch import Tensor
 
-from torchrelay.model.design import checked_design, checked_weights
 from torchrelay.model.network import Network, check_network
 from torchrelay.model.objectives import Objective, as_objective
-from torchrelay.model.solution import Solution
-from torchrelay.model.status import Status
+from torchrelay.model.problem import checked_design, checked_weights
+from torchrelay.model.solution import Solution, Status
 from torchrelay.solvers.base import Solver
 from torchrelay.solvers.blocked import LEAST_REACH
 from torchrelay.solvers.gradient.solver import ProjectedGradient
 from torchrelay.solvers.gradient_filter import GradientFilter
 from torchrelay.solvers.one_operation import as_one_operation
 from torchrelay.solvers.slabs import SlabSolver
-from torchrelay.utils.batches import broadcast_batches, flatten_batch
 from torchrelay.utils.checks import check_choice
 from torchrelay.utils.devices import exact_products
-from torchrelay.utils.transforms import caller_level, is_transformed, uncompiled
+from torchrelay.utils.tensors import broadcast_batches, flatten_batch
+from torchrelay.utils.transforms import is_transformed, uncompiled
+from torchrelay.utils.warnings import DesignWarning, InvalidDrawWarning, warn
 
 
 @uncompiled
@@ -98,9 +97,9 @@ def _warn(method: SlabSolver) -> None:
         f"have a blocked user, whose link is so weak that no design lowers its NMSE below {1 - LEAST_REACH}. "
         "The optimizers serve the other users; its NMSE stays in the results"
     )
-    for count, message in ((method.invalid, invalid), (method.blocked, blocked)):
+    for count, kind, message in (method.invalid, InvalidDrawWarning, invalid), (method.blocked, DesignWarning, blocked):
         if count:
-            warnings.warn(f"{count} of {method.draws} draws {message}", RuntimeWarning, stacklevel=caller_level())
+            warn(kind(f"{count} of {method.draws} draws {message}"))
 
 
 def checked_method(solver: Any, objective: Any, backward: Any) -> tuple[Solver, Objective, str]:

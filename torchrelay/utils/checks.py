@@ -1,4 +1,4 @@
-"""Checks of plain arguments, and the limits on a network's size. Imports no torch."""
+"""Checks of plain arguments, and the limits on a network's size."""
 
 import math
 from collections.abc import Collection

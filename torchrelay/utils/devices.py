@@ -1,5 +1,8 @@
-"""What differs between devices: double precision, and how products are rounded."""
+"""What differs between devices: double precision, how products are rounded, and the CPU's idle threads."""
 
+import ctypes
+import os
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -90,3 +93,25 @@ class _Unrounded:
 
 
 _UNROUNDED = _Unrounded()
+
+
+_SOFT_PAUSE = 1  # It keeps all settings, such as the number of threads.
+
+
+def dismiss_idle_threads() -> None:
+    """End the calling thread's OpenMP pool. The next parallel operator starts a new one.
+
+    After each parallel operator GNU's threads spin for some milliseconds, which takes the cores from the native kernel.
+    And a forked worker waits for them forever, since it inherits the pool without them. Torch has no call for this.
+    """
+    if _PAUSE is not None:
+        _PAUSE(_SOFT_PAUSE)
+
+
+_PAUSE = None
+if sys.platform == "linux":
+    _loaded = ctypes.CDLL(None)
+    # LLVM's and Intel's runtimes survive a fork by themselves, and their pause would reach other threads' pools too.
+    if not hasattr(_loaded, "kmp_get_blocktime"):
+        _PAUSE = getattr(_loaded, "omp_pause_resource_all", None)
+    os.register_at_fork(before=dismiss_idle_threads)

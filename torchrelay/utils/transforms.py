@@ -1,6 +1,5 @@
 """Living under `torch.compile` and the transforms of `torch.func`."""
 
-import inspect
 import sys
 from collections.abc import Callable
 from functools import wraps
@@ -22,14 +21,6 @@ def uncompiled(function: Callable[Arguments, Returned]) -> Callable[Arguments, R
         return plain(*arguments, **keywords)
 
     return run
-
-
-def caller_level() -> int:
-    """The `stacklevel` at which a warning names the first frame outside this package and torch."""
-    frame, level = inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("torchrelay", "torch"):
-        frame, level = frame.f_back, level + 1
-    return level
 
 
 def is_transformed(x: Tensor) -> bool:

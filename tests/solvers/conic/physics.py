@@ -6,7 +6,7 @@ import torch
 
 import torchrelay as tr
 from torchrelay.model.objectives import Objective
-from torchrelay.model.unit_form import unit_channels
+from torchrelay.model.problem import unit_channels
 
 SHORT_SOLVERS = {
     "socp": tr.Alternating("socp", max_iterations=2),

@@ -8,7 +8,7 @@ import torch
 import torchrelay as tr
 from tests.solvers.conic.physics import Draw, WorstPair, gaussian, least, squares, terms, uneven, unit_problem
 from torchrelay.model.objectives import OBJECTIVES
-from torchrelay.model.unit_form import design_scales
+from torchrelay.model.problem import design_scales
 from torchrelay.solvers.conic.cvx import scs_interface
 from torchrelay.solvers.conic.cvx.runner import StepRunner
 from torchrelay.solvers.conic.simplified import first_hop, joint_relay

@@ -3,7 +3,7 @@
 import torch
 
 import torchrelay as tr
-from torchrelay.model.unit_form import unit_channels
+from torchrelay.model.problem import unit_channels
 
 # pairs, source antennas, relay antennas, destination antennas, two-way, streams
 KINDS = {

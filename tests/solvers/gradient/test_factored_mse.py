@@ -6,8 +6,8 @@ from torch.testing import assert_close
 
 import torchrelay as tr
 from tests.solvers.gradient.networks import KINDS, network, unit_problem
+from torchrelay.model.problem import design_scales
 from torchrelay.model.signal import reception
-from torchrelay.model.unit_form import design_scales
 from torchrelay.solvers.factors import by_sender, from_design, to_design
 from torchrelay.solvers.gradient.factored_mse import FactoredMse, constants_of
 from torchrelay.solvers.gradient.packing import pack_factors, unpack_factors

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from torchrelay.channels.sampling import Channel
+from torchrelay.channels.fading import Channel
 from torchrelay.experiments.config.scenario import Draws, Sizes
 from torchrelay.experiments.config.targets import Target
 from torchrelay.experiments.results.settings import without

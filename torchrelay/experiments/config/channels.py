@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchrelay.channels.direct_links import direct_links
 from torchrelay.channels.estimation import estimate, given_the_estimate
+from torchrelay.channels.fading import direct_links
 from torchrelay.experiments.config import schema
 from torchrelay.experiments.config.resuming import Reading
 from torchrelay.experiments.config.scenario import Draws, Sizes

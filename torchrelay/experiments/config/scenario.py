@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchrelay.channels.sampling import Channel
+from torchrelay.channels.fading import Channel
 from torchrelay.experiments.config import schema
 from torchrelay.experiments.config.numbers import check_length
 from torchrelay.experiments.config.resuming import Reading

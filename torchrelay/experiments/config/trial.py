@@ -9,7 +9,7 @@ from torchrelay.experiments.config.run_keys import RunKeys
 from torchrelay.experiments.errors import about
 from torchrelay.model.network import Network
 from torchrelay.scoring.ber import check_detection
-from torchrelay.scoring.bound.lower_bound import lower_bound
+from torchrelay.scoring.bound import lower_bound
 from torchrelay.solvers.conic.base import ConicSolver
 from torchrelay.solvers.solve import solve
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from torchrelay.experiments.results.chunks import Arrays
-from torchrelay.model.status import Status
+from torchrelay.model.solution import Status
 
 STORED = ("status", "iterations", "seconds", "draw_seconds", "nmse", "rate", "predicted_nmse", "bit_errors", "bits")
 _TAIL = 0.025

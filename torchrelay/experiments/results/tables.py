@@ -13,7 +13,7 @@ from torchrelay.experiments.results.rows import POWER_COLUMNS, Row, cell, swept_
 from torchrelay.experiments.results.settings import first_number
 from torchrelay.experiments.results.store import Store
 from torchrelay.experiments.results.summary import STORED, Summary, per_draw
-from torchrelay.model.status import Status
+from torchrelay.model.solution import Status
 from torchrelay.utils.atomic import atomically
 
 _DRAW_COLUMNS = ("worst_nmse", "mean_nmse", "ber", "worst_ber", "iterations", "x", "sum_rate", "min_rate")

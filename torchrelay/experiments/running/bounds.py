@@ -11,7 +11,8 @@ from torchrelay.experiments.results.progress import progress_bar
 from torchrelay.experiments.results.settings import Powers
 from torchrelay.experiments.results.store import Store
 from torchrelay.experiments.running.schedule import batch_size, in_turn
-from torchrelay.scoring.bound.lower_bound import lower_bound
+from torchrelay.scoring.bound import lower_bound
+from torchrelay.utils.warnings import InvalidDrawWarning
 
 
 def bound_missing(job: Job, store: Store, device: torch.device) -> None:
@@ -31,6 +32,6 @@ def _bounds(curve: Curve, powers: Powers, draws: range, device: torch.device) ->
     """On the worst NMSE in the true network, so whatever a design knew or minimized."""
     network = curve.network(draws, powers, device)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* draws hold NaN or infinity")  # The report counts them.
+        warnings.simplefilter("ignore", InvalidDrawWarning)  # The report counts them.
         bounds = lower_bound(network, weights=[1 / count for count in network.topology.streams])
     return {"lower_bound": bounds.numpy(force=True)}

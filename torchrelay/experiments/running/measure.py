@@ -12,11 +12,11 @@ from torchrelay.experiments.results.history import thinned
 from torchrelay.experiments.results.origins import Origin
 from torchrelay.experiments.results.settings import Powers
 from torchrelay.scoring.ber import ber
-from torchrelay.scoring.canonical.canonical import canonical
-from torchrelay.scoring.mismatch import rescored
-from torchrelay.scoring.mse import rate
+from torchrelay.scoring.canonical import canonical
+from torchrelay.scoring.metrics import rate, rescored
 from torchrelay.solvers.naive import Naive
 from torchrelay.solvers.solve import solve
+from torchrelay.utils.warnings import InvalidDrawWarning
 
 
 @torch.no_grad()
@@ -26,7 +26,7 @@ def measure(
     """Return what the chunk holds, and how it was solved. `seed` is that of the bits and their noise."""
     (network, believed), backend = curve.networks(draws, powers, device), curve.backend
     with warnings.catch_warnings(), torch.cuda.device(device if device.type == "cuda" else -1):
-        warnings.filterwarnings("ignore", ".* draws hold NaN or infinity")  # The report counts them.
+        warnings.simplefilter("ignore", InvalidDrawWarning)  # The report counts them.
         start = time.perf_counter()
         solution = solve(believed, backend.solver, **backend.keywords(network))
         status = solution.status.cpu()  # Waits for a GPU.

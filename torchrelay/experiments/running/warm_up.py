@@ -7,6 +7,7 @@ import torch
 
 from torchrelay.experiments.config.curve import Curve
 from torchrelay.solvers.solve import solve
+from torchrelay.utils.warnings import InvalidDrawWarning
 
 
 @torch.no_grad()
@@ -24,5 +25,5 @@ def warm_up(curve: Curve, draws: range, device: torch.device, timed: bool) -> bo
     draws = draws if getattr(solver, "compile", False) else draws[:1]  # Compiled code depends on the batch.
     _, network = curve.networks(draws, curve.points[0], device)
     with warnings.catch_warnings(), torch.cuda.device(device if device.type == "cuda" else -1):
-        warnings.filterwarnings("ignore", ".* draws hold NaN or infinity")
+        warnings.simplefilter("ignore", InvalidDrawWarning)
         return bool(solve(network, solver, **curve.backend.keywords(network)).mse.isfinite().any())

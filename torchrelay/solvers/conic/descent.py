@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchrelay.model.problem import Problem
-from torchrelay.model.status import Status
-from torchrelay.utils.batches import for_draws
+from torchrelay.model.solution import Status
+from torchrelay.utils.tensors import for_draws
 
 # What an iteration changes: `(B, F)`, or `(B,)` for the first hop alone.
 Matrices = tuple[Tensor, ...]

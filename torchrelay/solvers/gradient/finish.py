@@ -3,13 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchrelay.model.design import ScoredDesign
-from torchrelay.model.problem import Problem
-from torchrelay.model.status import Status
+from torchrelay.model.problem import Problem, ScoredDesign
+from torchrelay.model.solution import Status
 from torchrelay.solvers.base import Result
 from torchrelay.solvers.gradient.lbfgs.outcome import Outcome
 from torchrelay.solvers.naive import Naive
-from torchrelay.utils.batches import for_draws
+from torchrelay.utils.tensors import for_draws
 
 _MOST_DISAGREEMENT = 0.05
 

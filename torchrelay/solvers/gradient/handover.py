@@ -13,7 +13,7 @@ from torchrelay.model.problem import Problem
 from torchrelay.solvers.gradient.kernel import Kernel
 from torchrelay.solvers.gradient.lbfgs.outcome import Outcome, is_running
 from torchrelay.solvers.gradient.lbfgs.state import Settings, Starts
-from torchrelay.utils.batches import to_longest
+from torchrelay.utils.tensors import to_longest
 
 _STRAGGLERS = 0.05  # as a share of the searches
 

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrelay.model.design import ScoredDesign
-from torchrelay.model.problem import Problem
+from torchrelay.model.problem import Problem, ScoredDesign
 from torchrelay.solvers.factors import to_design
 from torchrelay.solvers.gradient.factored_mse import FactoredMse, constants_of
 from torchrelay.solvers.gradient.lbfgs.compiled import compiled_stepper

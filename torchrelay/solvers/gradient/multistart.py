@@ -16,8 +16,7 @@ from torchrelay.solvers.gradient.kernel import Kernel
 from torchrelay.solvers.gradient.lbfgs.outcome import Outcome
 from torchrelay.solvers.gradient.lbfgs.state import Settings, Starts, fresh_starts, joined_starts
 from torchrelay.solvers.gradient.packing import pack_factors
-from torchrelay.utils.batches import finite_draws, for_draws
-from torchrelay.utils.tensors import energy
+from torchrelay.utils.tensors import energy, finite_draws, for_draws
 
 _HEAT_ITERATIONS = 150
 _LEAST_FOR_A_HEAT = 20  # iterations; a shorter search gains nothing from being cut in two

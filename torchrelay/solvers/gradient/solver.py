@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrelay.model.network import OPTIONAL
 from torchrelay.model.objectives import KnownObjectives
 from torchrelay.model.problem import Problem
-from torchrelay.model.status import Status
+from torchrelay.model.solution import Status
 from torchrelay.solvers.base import Result, Solver, in_groups, joined
 from torchrelay.solvers.blocked import serving_the_rest
 from torchrelay.solvers.gradient.backward.modes import MODES, designed

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import torchrelay as tr
 from tests.solvers.gradient.networks import arguments, extras_of, network, unit_problem
-from torchrelay.model.unit_form import unit_extras
+from torchrelay.model.problem import unit_extras
 from torchrelay.solvers.gradient.general.limits import node_limits
 
 TIGHT = tr.ProjectedGradient(tolerance=1e-7, memory=10, restarts=0)

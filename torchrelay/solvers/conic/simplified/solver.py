@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrelay.model.problem import Problem
 from torchrelay.model.signal import side_by_side
-from torchrelay.model.status import Status
+from torchrelay.model.solution import Status
 from torchrelay.solvers.base import Result
 from torchrelay.solvers.conic.base import ConicSolver, relay_shape
 from torchrelay.solvers.conic.cvx.runner import StepRunner

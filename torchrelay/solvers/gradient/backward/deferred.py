@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchrelay.model.design import ScoredDesign
-from torchrelay.model.problem import Problem
+from torchrelay.model.problem import Problem, ScoredDesign
 from torchrelay.solvers.base import Result
 
 

@@ -21,7 +21,7 @@ from torchrelay.model.problem import Problem
 from torchrelay.model.spans import within_spans
 from torchrelay.solvers.gradient.backward.krylov import least_residual
 from torchrelay.solvers.gradient.backward.model import Model, Optimum, Terms
-from torchrelay.utils.batches import for_draws
+from torchrelay.utils.tensors import for_draws
 
 _ON_LIMIT = 1 - 1e-5  # wide enough for a search in single precision
 _STEP = 1e-5

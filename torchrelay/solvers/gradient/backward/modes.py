@@ -7,8 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchrelay.model.design import ScoredDesign
-from torchrelay.model.problem import Problem
+from torchrelay.model.problem import Problem, ScoredDesign
 from torchrelay.model.spans import within_spans
 from torchrelay.solvers.base import Result
 from torchrelay.solvers.gradient.backward.deferred import with_gradient

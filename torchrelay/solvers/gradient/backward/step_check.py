@@ -11,8 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrelay.model.design import ScoredDesign
-from torchrelay.model.problem import Problem
+from torchrelay.model.problem import Problem, ScoredDesign
 from torchrelay.solvers.base import Result
 from torchrelay.solvers.gradient.backward.deferred import Cotangents, design_of, inputs_of, length, with_inputs
 from torchrelay.utils.tensors import energy

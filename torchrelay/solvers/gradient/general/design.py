@@ -1,6 +1,5 @@
 """From a problem beyond the paper's to a `Result`, with the gradient that `problem.backward` asks for."""
 
-import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -22,7 +21,7 @@ from torchrelay.solvers.gradient.kernel import Kernel
 from torchrelay.solvers.gradient.lbfgs.state import Settings, fresh_starts
 from torchrelay.solvers.gradient.multistart import race
 from torchrelay.utils.devices import to_double
-from torchrelay.utils.transforms import caller_level
+from torchrelay.utils.warnings import GradientWarning, warn
 
 # Autograd makes an iteration dear, and a free `T` is worse conditioned than the paper's factors.
 _MEMORY_FACTOR, _TOLERANCE_FACTOR = 2, 0.5
@@ -66,4 +65,4 @@ def _check_gradients(problem: Problem, settings: Settings) -> None:
         )
     if unserved_terms(problem[:1].detach()).requires_grad:
         message = "the objective holds tensors that require a gradient, and solve gives them none: detach them"
-        warnings.warn(message, RuntimeWarning, stacklevel=caller_level())
+        warn(GradientWarning(message))

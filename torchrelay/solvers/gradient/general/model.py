@@ -7,9 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrelay.model.extras import Extras
 from torchrelay.model.problem import Problem
-from torchrelay.model.signal import reception
+from torchrelay.model.signal import Extras, reception
 from torchrelay.solvers.gradient.general.limits import power_limits
 from torchrelay.solvers.gradient.general.variables import to_matrices
 from torchrelay.utils.linalg import identity

@@ -14,12 +14,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchrelay.model.design import ScoredDesign
-from torchrelay.model.extras import NO_EXTRAS
 from torchrelay.model.limits import relay_factors, source_factors
 from torchrelay.model.objectives import CovarianceObjective
-from torchrelay.model.problem import Problem
-from torchrelay.model.signal import relay_antenna_powers, row_energies
+from torchrelay.model.problem import Problem, ScoredDesign
+from torchrelay.model.signal import NO_EXTRAS, relay_antenna_powers, row_energies
 from torchrelay.model.spans import within_spans
 from torchrelay.solvers.factors import by_sender
 from torchrelay.solvers.gradient.general.limits import power_limits

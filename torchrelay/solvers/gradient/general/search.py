@@ -5,9 +5,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchrelay.model.design import ScoredDesign
 from torchrelay.model.limits import relay_factors, source_factors
-from torchrelay.model.problem import Problem
+from torchrelay.model.problem import Problem, ScoredDesign
 from torchrelay.solvers.gradient.general.limits import node_limits
 from torchrelay.solvers.gradient.general.model import constants_of, squeezed_terms
 from torchrelay.solvers.gradient.general.variables import to_matrices

@@ -18,8 +18,7 @@ from torchrelay.solvers.gradient.kernel import Kernel
 from torchrelay.solvers.gradient.lbfgs.state import Settings, Starts, fresh_starts
 from torchrelay.solvers.gradient.multistart import best_of_starts, best_searches, first_starts
 from torchrelay.solvers.gradient.packing import BLOCKS_PER_SENDER
-from torchrelay.utils.batches import finite_draws, for_draws
-from torchrelay.utils.tensors import energy
+from torchrelay.utils.tensors import energy, finite_draws, for_draws
 
 _ROUGH = 1e-2
 _TRUST = 0.9  # in the multipliers of a proxy, against even ones

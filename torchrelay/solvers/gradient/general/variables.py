@@ -11,8 +11,7 @@ relay's power, antenna by antenna if each has a limit. Every power is thus a sum
 import torch
 from torch import Tensor
 
-from torchrelay.model.extras import Extras
-from torchrelay.model.signal import relay_antenna_powers, row_energies, side_by_side, stray_power
+from torchrelay.model.signal import Extras, relay_antenna_powers, row_energies, side_by_side, stray_power
 from torchrelay.solvers.factors import mmse_filters
 from torchrelay.utils.devices import to_double
 from torchrelay.utils.linalg import identity, solution

@@ -19,7 +19,7 @@ from torch.linalg import solve_triangular, vector_norm
 from torchrelay.solvers.gradient.lbfgs.feasible_set import FeasibleSet
 from torchrelay.solvers.gradient.lbfgs.state import State
 from torchrelay.solvers.gradient.lbfgs.tuning import TUNING
-from torchrelay.utils.batches import for_draws
+from torchrelay.utils.tensors import for_draws
 
 Terms = Callable[[Tensor], tuple[Tensor, Callable[[Tensor], Tensor]]]
 """From `x` to the terms `(n, terms)` of the objective, between 0 and 1, and the map from weights to their gradient."""

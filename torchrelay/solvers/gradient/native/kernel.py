@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrelay.model.design import ScoredDesign
-from torchrelay.model.problem import Problem
+from torchrelay.model.problem import Problem, ScoredDesign
 from torchrelay.solvers.gradient.factored_mse import stream_weights
 from torchrelay.solvers.gradient.kernel import Kernel
 from torchrelay.solvers.gradient.lbfgs.outcome import Outcome
@@ -15,7 +14,7 @@ from torchrelay.solvers.gradient.lbfgs.state import Settings, Starts
 from torchrelay.solvers.gradient.lbfgs.tuning import TUNING
 from torchrelay.solvers.gradient.native.variants import build
 from torchrelay.solvers.starts import needs_alignment
-from torchrelay.utils.openmp import dismiss_idle_threads
+from torchrelay.utils.devices import dismiss_idle_threads
 
 _DRAWS_FOR_A_THREAD = 16  # With fewer, the kernel leaves cores free for torch's idle threads.
 

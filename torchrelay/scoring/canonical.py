@@ -1,25 +1,23 @@
-"""`canonical`: turning a solution's `B`, `F` and `W` together."""
+"""One choice among the designs that have the same errors and powers."""
 
-import warnings
+import math
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchrelay.model.design import checked_design
 from torchrelay.model.network import Network, check_network
-from torchrelay.model.solution import Solution
-from torchrelay.model.status import Status
-from torchrelay.model.unit_form import design_scales, unit_channels, unit_extras
-from torchrelay.scoring.canonical.turns import mode_turns, relay_phase, stream_turns
-from torchrelay.scoring.mse import error_covariance
-from torchrelay.utils.batches import broadcast_batches, finite_draws, flatten_batch, for_draws
+from torchrelay.model.problem import checked_design, design_scales, unit_channels, unit_extras
+from torchrelay.model.solution import Solution, Status
+from torchrelay.model.topology import Topology
+from torchrelay.scoring.metrics import error_covariance
 from torchrelay.utils.checks import check_choice
 from torchrelay.utils.devices import to_device, to_double
 from torchrelay.utils.linalg import MOST_MATRICES
-from torchrelay.utils.tensors import energy
-from torchrelay.utils.transforms import caller_level, check_values, has_gradient, uncompiled
+from torchrelay.utils.tensors import broadcast_batches, energy, finite_draws, flatten_batch, for_draws, normalized
+from torchrelay.utils.transforms import check_values, has_gradient, uncompiled
+from torchrelay.utils.warnings import InvalidDrawWarning, warn
 
 # Errors that differ by less than this part of themselves are equal but for the rounding of the design.
 _TIED = {torch.complex64: 1e-5, torch.complex128: 1e-10}
@@ -90,7 +88,7 @@ def canonical(network: Network, solution: Solution, streams: str = "equal") -> S
 def _warn_of_unusable_draws(unusable: Tensor) -> None:
     if count := int(unusable.sum()):
         message = f"{count} of {unusable.numel()} draws hold NaN or infinity: their designs stay as they are"
-        warnings.warn(message, RuntimeWarning, stacklevel=caller_level())
+        warn(InvalidDrawWarning(message))
 
 
 def _turned(
@@ -116,3 +114,84 @@ def _lone_sender(network: Network, B: Tensor, least: float) -> Tensor:
     arriving = energy(unit_channels(network)[0] @ B)
     sending = (arriving if direct is None else arriving + energy(direct @ B.unsqueeze(1)).sum(1)) > least
     return sending & (sending.sum(1, keepdim=True) == 1)
+
+
+# A downlink's squared singular values count as zero this far below their sum, and as equal this close to each other.
+_NO_MODE, _TIED_MODES = 1e-8, 1e-10
+
+
+def stream_turns(B: Tensor, errors: Tensor, topology: Topology, equal: bool, tolerance: float) -> Tensor:
+    """`(..., J, s, s)`, the unitary factor for each precoder, from the error covariance of each sender's streams."""
+    antennas, width = B.shape[-2:]
+    index = torch.arange(width, dtype=torch.float64, device=B.device)
+    counts = index.new_tensor(topology.streams).view(-1, 1, 1)
+    real = (index < counts) & (index.unsqueeze(-1) < counts)
+    # No error exceeds 1, so this keeps the padding last. Among tied streams, those on the first antennas go first.
+    errors = torch.where(real, errors, torch.diag(2 + index))
+    graded = normalized(B) * torch.arange(1, antennas + 1, dtype=index.dtype, device=B.device).rsqrt().unsqueeze(-1)
+    turns = eigenbasis(errors, -graded.mH @ graded, tolerance) * real
+    turns = turns * _undo_phase(_reference(antennas, 1, B).mH @ normalized(B) @ turns)
+    if not equal:
+        return turns
+    return turns @ (torch.exp(-2j * math.pi * index.outer(index) / counts) * real / counts.sqrt())
+
+
+def relay_phase(F: Tensor) -> Tensor:
+    """`(..., 1, 1)`, the factor that fixes the phase of `F`."""
+    size = F.shape[-1]
+    return _undo_phase((_reference(size, size, F).conj() * normalized(F)).sum((-2, -1), keepdim=True))
+
+
+def mode_turns(F: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
+    """Fix the phase of `F` on each singular vector of one downlink `G`, `(..., antennas, Nr)`.
+
+    Return the new `F`, and the unitary matrix by which it turns what that receiver gets.
+    """
+    G, size = normalized(G), F.shape[-1]
+    order = torch.diag(torch.linspace(0, 1, G.shape[-2], dtype=torch.float64, device=G.device)).to(G.dtype)
+    left = eigenbasis(G @ G.mH, order, _TIED_MODES)
+    right = left.mH @ G
+    gains = energy(right.unsqueeze(-1)).unsqueeze(-1)
+    right = right * gains.clamp_min(_NO_MODE).rsqrt()
+    phases = _undo_phase((right @ normalized(F) * (right @ _reference(size, size, F)).conj()).sum(-1, keepdim=True))
+    # What the receiver does not hear turns with its strongest mode.
+    rest = phases[..., -1:, :]
+    phases = torch.where(gains > _NO_MODE, phases, rest)
+    return rest * F + right.mH @ ((phases - rest) * right @ F), left @ (phases * left.mH)
+
+
+def _reference(rows: int, columns: int, like: Tensor) -> Tensor:
+    """A fixed matrix that starts with 1. Its phases are irrational, so that no regular design is orthogonal to it."""
+    row, column = (torch.arange(count, dtype=torch.float64, device=like.device) for count in (rows, columns))
+    return torch.exp(1j * (row.unsqueeze(-1) + math.sqrt(2) * column).square())
+
+
+def _undo_phase(z: Tensor) -> Tensor:
+    """The factor of size 1 that makes `z` real and positive; 1 where `z` vanishes."""
+    return torch.where(z.abs() > 1e-100, z, 1).sgn().conj()
+
+
+def eigenbasis(matrix: Tensor, tie_break: Tensor, tolerance: float) -> Tensor:
+    """The eigenvectors of a positive semidefinite `matrix`, by rising eigenvalue, with arbitrary phases.
+
+    Eigenvalues within a relative `tolerance` of each other are tied. In their eigenspace the vectors are those of the
+    Hermitian `tie_break`, whose norm is at most 1, and no gradient turns them into each other.
+    """
+    values, basis = torch.linalg.eigh(matrix.detach())
+    least_gap = tolerance * values[..., 1:].abs() + 1e-100
+    gaps = values.diff()
+    cluster = _running_sum((gaps > least_gap).to(values.dtype))
+    tied = cluster.unsqueeze(-1) == cluster.unsqueeze(-2)
+    within = torch.where(tied, basis.mH @ tie_break.detach() @ basis, 0)
+    basis = basis @ torch.linalg.eigh(within + torch.diag_embed(3 * cluster)).eigenvectors
+
+    # In this basis, with ties moved apart, the eigenvectors are the identity. They serve to carry the derivatives.
+    turned = basis.mH @ matrix @ basis
+    apart = ~tied | torch.eye(tied.shape[-1], dtype=torch.bool, device=tied.device)
+    spread = torch.diag_embed(_running_sum(gaps.maximum(least_gap)))
+    identity = torch.linalg.eigh(spread + torch.where(apart, turned - turned.detach(), 0)).eigenvectors
+    return basis @ (identity * identity.diagonal(dim1=-2, dim2=-1).sgn().conj().unsqueeze(-2))
+
+
+def _running_sum(x: Tensor) -> Tensor:
+    return torch.nn.functional.pad(x, (1, 0)).cumsum(-1)

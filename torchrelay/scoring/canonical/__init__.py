@@ -1,1 +1,0 @@
-"""One choice among the designs that have the same errors and powers."""
