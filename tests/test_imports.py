@@ -14,7 +14,8 @@ EXPERIMENT_PARTS = ["errors", "results", "output_folders", "config", "running", 
 CONIC, GRADIENT = "torchrelay.solvers.conic", "torchrelay.solvers.gradient"
 LIBRARY_HOMES = {
     **dict.fromkeys(["hydra", "omegaconf"], EXPERIMENTS),
-    **dict.fromkeys(["cvxpy", "cvxpylayers", "scs", "diffcp", "clarabel"], f"{CONIC}.cvx"),
+    **dict.fromkeys(["cvxpy", "cvxpylayers"], f"{CONIC}.programs"),
+    **dict.fromkeys(["scs", "diffcp", "clarabel"], f"{CONIC}.scs_solver"),
 }
 CVXPY_ROUTES = {"cvxpy", "cvxpylayers.torch.CvxpyLayer", "cvxpylayers.interfaces.SolverInterface"}
 NAMED_TUPLE_METHODS = {"_replace", "_asdict", "_make", "_fields", "_field_defaults"}
@@ -128,7 +129,7 @@ BREACHES = [
     (cycles, {"torchrelay.model.a": "from torchrelay.model.b import f", "torchrelay.model.b": "from . import a"}),
     (libraries_out_of_place, {"torchrelay.files.a": "from omegaconf import OmegaConf"}),
     (libraries_out_of_place, {f"{CONIC}.base": "import scs"}),
-    (imports_of_cvxpy_internals, {f"{CONIC}.cvx.a": "from cvxpy.reductions import Chain"}),
+    (imports_of_cvxpy_internals, {f"{CONIC}.programs": "from cvxpy.reductions import Chain"}),
     (imports_between_solver_families, {f"{CONIC}.a": f"import {GRADIENT}.solver"}),
     (uses_of_private_names, {"torchrelay.layer": "from torchrelay.model.network import _OWN_AXES"}),
     (uses_of_private_names, {"torchrelay.layer": "def f(network):\n    return network._topology"}),

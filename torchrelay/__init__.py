@@ -12,7 +12,7 @@ from torchrelay.scoring.canonical import canonical
 from torchrelay.scoring.metrics import error_covariance, mse, power, project, rate
 from torchrelay.solvers.base import Result, Solver
 from torchrelay.solvers.conic.alternating import Alternating
-from torchrelay.solvers.conic.simplified.solver import Simplified
+from torchrelay.solvers.conic.simplified import Simplified
 from torchrelay.solvers.gradient.solver import ProjectedGradient
 from torchrelay.solvers.naive import Naive
 from torchrelay.solvers.solve import solve

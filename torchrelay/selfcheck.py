@@ -24,7 +24,7 @@ from torchrelay.scoring.ber import ber
 from torchrelay.scoring.bound import lower_bound
 from torchrelay.solvers.base import Solver
 from torchrelay.solvers.conic.alternating import Alternating
-from torchrelay.solvers.conic.simplified.solver import Simplified
+from torchrelay.solvers.conic.simplified import Simplified
 from torchrelay.solvers.gradient.native.variants import MISSING, variants
 from torchrelay.solvers.gradient.solver import ProjectedGradient
 from torchrelay.solvers.naive import Naive

@@ -159,7 +159,7 @@ def test_a_step_with_many_minimizers_has_a_gradient_thanks_to_the_second_solve(m
 
     H, G = channels(1)
     assert_matches_differences(function, [H, G])
-    monkeypatch.setattr("torchrelay.solvers.conic.steps.least_squares._LEAST_MULTIPLIER", -1.0)  # No second solve.
+    monkeypatch.setattr("torchrelay.solvers.conic.least_squares._LEAST_MULTIPLIER", -1.0)  # No second solve.
     sol = function(H.requires_grad_(), G)
     with pytest.warns(RuntimeWarning, match="no reliable gradient"):
         sol.mse.sum().backward()

@@ -15,9 +15,8 @@ from torch.testing import assert_close
 import torchrelay as tr
 from benchmarks.plain_cvxpy import table1
 from tests.solvers.conic.physics import SHORT_SOLVERS, assert_feasible, channels, gaussian, network, uneven
-from torchrelay.solvers.conic import base
-from torchrelay.solvers.conic.cvx import programs
-from torchrelay.solvers.conic.cvx.runner import StepRunner
+from torchrelay.solvers.conic import base, programs
+from torchrelay.solvers.conic.cones import ConeForm
 
 every_solver = pytest.mark.parametrize("solver", SHORT_SOLVERS.values(), ids=SHORT_SOLVERS)
 both_ways = pytest.mark.parametrize("two_way", [False, True])
@@ -142,16 +141,16 @@ def test_layers_are_built_once_for_a_shape():
 def test_a_draw_whose_solver_breaks_keeps_its_last_good_design(monkeypatch):
     net, solver = network(2), tr.Alternating(max_iterations=3, tolerance=0)
     whole, first = tr.solve(net, solver), tr.solve(net, replace(solver, max_iterations=1))
-    run, calls = StepRunner.run, []
+    run, calls = ConeForm.run, []
 
     def breaks_draw_0_in_the_second_iteration(self, program, shape, *parameters):
-        step, _ = shape
-        calls.append(step.shortest)
-        if calls.count(False) in (3, 4) and not step.shortest:
+        *_, shortest = shape
+        calls.append(shortest)
+        if calls.count(False) in (3, 4) and not shortest:
             parameters = [x.index_fill(0, torch.tensor(0), torch.nan) for x in parameters]
         return run(self, program, shape, *parameters)
 
-    monkeypatch.setattr(StepRunner, "run", breaks_draw_0_in_the_second_iteration)
+    monkeypatch.setattr(ConeForm, "run", breaks_draw_0_in_the_second_iteration)
     sol = tr.solve(net, solver)
     assert sol.status.tolist() == [tr.Status.FAILED, tr.Status.MAX_ITERATIONS]
     assert sol.gradient_reliable.tolist() == [False, True]

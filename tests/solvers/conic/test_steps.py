@@ -9,14 +9,13 @@ import torchrelay as tr
 from tests.solvers.conic.physics import Draw, WorstPair, gaussian, least, squares, terms, uneven, unit_problem
 from torchrelay.model.objectives import OBJECTIVES
 from torchrelay.model.problem import design_scales
-from torchrelay.solvers.conic.cvx import scs_interface
-from torchrelay.solvers.conic.cvx.runner import StepRunner
-from torchrelay.solvers.conic.simplified import first_hop, joint_relay
-from torchrelay.solvers.conic.simplified.covariance_relay import best_covariance
-from torchrelay.solvers.conic.steps.relay_and_source import relay_step, source_step
+from torchrelay.solvers.conic import scs_solver
+from torchrelay.solvers.conic.cones import ConeForm
+from torchrelay.solvers.conic.simplified import first_hop_step, weighted_relay, without_cancellation
+from torchrelay.solvers.conic.steps import covariance_step, relay_step, source_step
 from torchrelay.utils.tensors import energy
 
-RUNNERS = [StepRunner(form, {}, 1) for form in ("socp", "sdp")]
+FORMS = [ConeForm(form, {}, 1) for form in ("socp", "sdp")]
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 both_ways = pytest.mark.parametrize("two_way", [False, True])
 CASES = [(False, "max"), (True, "max"), (False, "sum"), (True, "sum"), (True, "pair")]
@@ -49,8 +48,8 @@ class Case:
         limit = self.draw.load(self.B, F) <= self.draw.relay_power
         return least(self.draw.errors(self.B, F, self.W), self.weights, self.problem.objective, [limit])
 
-    def solve_relay(self, runner):
-        F, accurate = relay_step(runner, self.problem, *self.unit)
+    def solve_relay(self, form):
+        F, accurate = relay_step(form, self.problem, *self.unit)
         assert accurate.all()
         return (F * self.scales[1])[0].numpy()
 
@@ -64,7 +63,7 @@ class Case:
 )
 def test_relay_step_is_optimal_in_both_forms(two_way, objective, relay):
     case = Case(two_way, objective, relay)
-    best, found = case.best_relay(), [case.solve_relay(runner) for runner in RUNNERS]
+    best, found = case.best_relay(), [case.solve_relay(form) for form in FORMS]
     for F in found:
         assert case.value(case.draw.errors(case.B, F, case.W)) == pytest.approx(best, rel=1e-6)
         assert case.draw.load(case.B, F) <= case.draw.relay_power * (1 + 1e-9)
@@ -78,7 +77,7 @@ def test_source_step_is_optimal_in_both_forms(two_way, objective):
     limits.append(draw.load(variables, case.F) <= draw.relay_power)
     best = least(draw.errors(variables, case.F, case.W), case.weights, objective, limits)
     A = W.mH @ case.problem.G @ F[:, None]
-    found = [source_step(runner, case.problem, B, A, energy(A) + energy(W), F)[0] for runner in RUNNERS]
+    found = [source_step(form, case.problem, B, A, energy(A) + energy(W), F)[0] for form in FORMS]
     for new in found:
         new = draw.precoders(new * case.scales[0])
         assert case.value(draw.errors(new, case.F, case.W)) == pytest.approx(best, rel=1e-6)
@@ -90,7 +89,7 @@ def test_source_step_is_optimal_in_both_forms(two_way, objective):
 def test_a_relay_step_with_many_minimizers_takes_the_nearest():
     case = Case(False, weights=(0.05, 1.0))
     case.unit[2], case.W = 4 * case.unit[2], [4 * Wk for Wk in case.W]  # Large receivers leave power to spare.
-    draw, found = case.draw, case.solve_relay(RUNNERS[0])
+    draw, found = case.draw, case.solve_relay(FORMS[0])
     assert case.value(draw.errors(case.B, found, case.W)) == pytest.approx(case.best_relay(), rel=1e-6)
     assert draw.load(case.B, found) < 0.99 * draw.relay_power
 
@@ -104,7 +103,7 @@ def test_a_relay_step_with_many_minimizers_takes_the_nearest():
 def test_a_term_that_does_not_bind_leaves_its_receivers_nearest():
     case = Case(True, "pair", relay=8, weights=(0.02, 1.0, 0.03, 1.5))
     case.unit[2], case.W = 6 * case.unit[2], [6 * Wk for Wk in case.W]
-    draw, found = case.draw, case.solve_relay(RUNNERS[0])
+    draw, found = case.draw, case.solve_relay(FORMS[0])
     top = case.value(draw.errors(case.B, found, case.W))
     assert top == pytest.approx(case.best_relay(), rel=1e-6)
     assert draw.load(case.B, found) < 0.99 * draw.relay_power
@@ -117,12 +116,12 @@ def test_a_term_that_does_not_bind_leaves_its_receivers_nearest():
     assert draw.load(case.B, found - case.F) == pytest.approx(nearest, rel=1e-5)
 
 
-@pytest.mark.parametrize("runner", RUNNERS, ids=lambda runner: runner.form)
-def test_clarabel_takes_over_when_scs_runs_out(runner, monkeypatch):
-    settings = scs_interface.scs_settings({"max_iters": 2})
-    monkeypatch.setattr(scs_interface, "scs_settings", lambda _: settings)
+@pytest.mark.parametrize("form", FORMS, ids=lambda form: form.name)
+def test_clarabel_takes_over_when_scs_runs_out(form, monkeypatch):
+    settings = scs_solver.scs_settings({"max_iters": 2})
+    monkeypatch.setattr(scs_solver, "scs_settings", lambda _: settings)
     case = Case(True)
-    errors = case.draw.errors(case.B, case.solve_relay(runner), case.W)
+    errors = case.draw.errors(case.B, case.solve_relay(form), case.W)
     assert case.value(errors) == pytest.approx(case.best_relay(), rel=1e-6)
 
 
@@ -130,7 +129,7 @@ def test_clarabel_takes_over_when_scs_runs_out(runner, monkeypatch):
 @pytest.mark.parametrize("cancel", [False, True])
 def test_first_hop_step_is_optimal(two_way, objective, cancel):
     case = Case(two_way, objective)
-    draw, problem = case.draw, case.problem if cancel else first_hop.without_cancellation(case.problem)
+    draw, problem = case.draw, case.problem if cancel else without_cancellation(case.problem)
 
     def errors(B):
         for k, wanted in enumerate(draw.wanted):
@@ -141,7 +140,7 @@ def test_first_hop_step_is_optimal(two_way, objective, cancel):
             yield sum(map(squares, links)) + draw.relay_noise * squares(D)
 
     variables, limits = case.free_precoders()
-    (B,), _ = first_hop.iterate(RUNNERS[0], problem, case.unit[0])
+    (B,), _ = first_hop_step(FORMS[0], problem, case.unit[0])
     value = case.value(list(errors(draw.precoders(B * case.scales[0]))))
     assert value == pytest.approx(least(list(errors(variables)), case.weights, objective, limits), rel=1e-6)
 
@@ -150,7 +149,7 @@ def test_first_hop_step_is_optimal(two_way, objective, cancel):
 def test_covariance_step_is_optimal(two_way, objective):
     case = Case(two_way, objective)
     draw, Q = case.draw, cp.Variable(case.F.shape, hermitian=True)
-    found = best_covariance(RUNNERS[0], case.problem, case.problem.G)[0][0].numpy() * draw.relay_power
+    found = covariance_step(FORMS[0], case.problem, case.problem.G)[0][0].numpy() * draw.relay_power
     errors, bounds, constraints = [], [], [Q >> 0, cp.real(cp.trace(Q)) <= draw.relay_power]
     for Gk, noise, streams in zip(draw.down, draw.noise, draw.streams, strict=True):
         Y, eye = cp.Variable((len(Gk),) * 2, hermitian=True), np.eye(len(Gk))
@@ -173,7 +172,7 @@ def test_closed_form_relay_minimizes_the_weighted_sum_with_a_free_receiver_gain(
         pairs = zip(draw.errors(case.B, F, case.W), noises, strict=True)
         return [error - noise + noise / draw.relay_power * draw.load(case.B, F) for error, noise in pairs]
 
-    found = joint_relay.weighted_relay(case.problem, case.unit[0], case.unit[2], case.problem.weights) * case.scales[1]
+    found = weighted_relay(case.problem, case.unit[0], case.unit[2], case.problem.weights) * case.scales[1]
     assert case.value(errors(found[0].numpy())) == pytest.approx(least(errors(F), case.weights, "sum", []), rel=1e-6)
 
 
@@ -192,7 +191,7 @@ def test_theorem_1_gives_the_one_way_relay_step():
     weighted = np.hstack(list(map(np.multiply, shares, V)))
     T = np.linalg.solve(weighted @ np.hstack(V).conj().T + limit.dual_value.item() * np.eye(4), weighted)
     D = np.linalg.solve(S @ S.conj().T + draw.relay_noise * np.eye(4), S)
-    np.testing.assert_allclose(case.solve_relay(RUNNERS[0]), T @ D.conj().T, atol=1e-4)  # The duals' accuracy.
+    np.testing.assert_allclose(case.solve_relay(FORMS[0]), T @ D.conj().T, atol=1e-4)  # The duals' accuracy.
 
 
 @pytest.mark.parametrize("pairs", [1, 3])

@@ -1,4 +1,4 @@
-"""The paper's iterative algorithm: optimize the receivers, the relay matrix and the precoders in turn."""
+"""Table 1 of Khandaker and Wong: optimize the receivers, the relay matrix and the precoders in turn."""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,10 +10,9 @@ from torch import Tensor
 from torchrelay.model.problem import Problem
 from torchrelay.model.signal import receive
 from torchrelay.solvers.base import Result
-from torchrelay.solvers.conic.base import ConicSolver
-from torchrelay.solvers.conic.cvx.runner import StepRunner
-from torchrelay.solvers.conic.descent import Matrices, descend, keep_better
-from torchrelay.solvers.conic.steps.relay_and_source import relay_step, source_step
+from torchrelay.solvers.conic.base import ConicSolver, Matrices, descend, keep_better
+from torchrelay.solvers.conic.cones import ConeForm
+from torchrelay.solvers.conic.steps import relay_step, source_step
 from torchrelay.solvers.starts import informed_start
 from torchrelay.utils.checks import check_choice, check_integer
 from torchrelay.utils.tensors import energy
@@ -57,16 +56,16 @@ class Alternating(ConicSolver):
     def _form(self) -> str:
         return self.form
 
-    def _design(self, problem: Problem, runner: StepRunner) -> Result:
+    def _design(self, problem: Problem, form: ConeForm) -> Result:
         start = problem.init or (
             informed_start(problem) if self.start == "informed" else _random_start(problem, self.seed)
         )
-        end = descend(problem, start, Problem.mse, partial(_iterate, runner), self.max_iterations, self.tolerance)
+        end = descend(problem, start, Problem.mse, partial(_iterate, form), self.max_iterations, self.tolerance)
         B, F = end.design
         return Result(B, F, end.status, end.iterations, end.history, end.accurate)
 
 
-def _iterate(runner: StepRunner, problem: Problem, B: Tensor, F: Tensor) -> tuple[Matrices, Tensor]:
+def _iterate(form: ConeForm, problem: Problem, B: Tensor, F: Tensor) -> tuple[Matrices, Tensor]:
     H, G, topology = problem.H, problem.G, problem.topology
     W, _ = receive(H, G, B, F, topology)
 
@@ -75,10 +74,10 @@ def _iterate(runner: StepRunner, problem: Problem, B: Tensor, F: Tensor) -> tupl
         _, mse = receive(H, G, B, F, topology, W)
         return problem.value(mse)
 
-    new_F, relay_solved = relay_step(runner, problem, B, F, W)
+    new_F, relay_solved = relay_step(form, problem, B, F, W)
     F = keep_better(F, new_F, value(B, F), value(B, new_F))
     A = W.mH @ G @ F.unsqueeze(1)
-    new_B, source_solved = source_step(runner, problem, B, A, energy(A) + energy(W), F)
+    new_B, source_solved = source_step(form, problem, B, A, energy(A) + energy(W), F)
     B = keep_better(B, new_B, value(B, F), value(new_B, F))
     return problem.feasible(B, F), relay_solved & source_solved
 

@@ -1,27 +1,37 @@
-"""What the two conic solvers share: their options, their size limit, and solving a batch in groups."""
+"""What `Alternating` and `Simplified` share: their options, their size limit and their outer loop."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchrelay.model.objectives import KnownObjectives
 from torchrelay.model.problem import Problem
+from torchrelay.model.solution import Status
 from torchrelay.model.spans import downlink_span, uplink_span
 from torchrelay.solvers.base import Result, Solver, joined
 from torchrelay.solvers.blocked import serving_the_rest
-from torchrelay.solvers.conic.cvx.runner import StepRunner
+from torchrelay.solvers.conic.cones import ConeForm
 from torchrelay.utils.checks import check_integer, check_nonnegative
+from torchrelay.utils.tensors import for_draws
 
-MAX_SENDERS = 32
-MAX_SIZE = 50_000_000
+_MAX_SENDERS = 32
+_MAX_SIZE = 50_000_000
 # Draws are designed in groups of about this total size, which bounds the working memory.
 _GROUP_SIZE = 2**26
+# Objectives this close are equal within the accuracy of a step.
+_TIE = 1e-9
+# The default stop. At ordinary SNR it ends about where the paper's absolute 1e-3 does.
+_RELATIVE_FALL = 1e-3
+_ROUNDING = 1e-14
+
+# What an iteration changes: `(B, F)`, or `(B,)` for the first hop alone.
+Matrices = tuple[Tensor, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +58,7 @@ class ConicSolver(Solver):
             if not isinstance(value, Real | str | Enum):
                 raise TypeError(f"solver_args[{name!r}] must be a number, a flag or a name, got {value!r}")
         if given:
-            from torchrelay.solvers.conic.cvx.scs_settings import check_settings
+            from torchrelay.solvers.conic.scs_solver import check_settings
 
             check_settings(dict(given))
         object.__setattr__(self, "solver_args", dict(given) or None)
@@ -60,11 +70,11 @@ class ConicSolver(Solver):
 
     def _in_groups(self, problem: Problem) -> Result:
         size = max(1, _GROUP_SIZE // self.checked_size(problem))
-        runner = StepRunner(self._form(), self.solver_args or {}, self.threads)
+        form = ConeForm(self._form(), self.solver_args or {}, self.threads)
         # Dividing by the largest weight makes the tolerance independent of the weights' scale.
         scale = problem.weights.detach().amax(-1, keepdim=True)
         problem = replace(problem, weights=problem.weights / scale)
-        result = joined([self._design(problem[i : i + size], runner) for i in range(0, len(problem), size)])
+        result = joined([self._design(problem[i : i + size], form) for i in range(0, len(problem), size)])
         assert result.history is not None and result.gradient_reliable is not None
         differentiable = uplink_span(problem).differentiable & downlink_span(problem).differentiable
         return replace(
@@ -77,9 +87,9 @@ class ConicSolver(Solver):
     def checked_size(self, problem: Problem) -> int:
         """Refuse a problem past the limits, or return its size."""
         size, topology = self._size(problem), problem.topology
-        if size > MAX_SIZE or topology.nodes > MAX_SENDERS:
+        if size > _MAX_SIZE or topology.nodes > _MAX_SENDERS:
             raise ValueError(
-                f"{type(self).__name__} takes at most {MAX_SENDERS} senders and conic steps of size {MAX_SIZE:.0e} "
+                f"{type(self).__name__} takes at most {_MAX_SENDERS} senders and conic steps of size {_MAX_SIZE:.0e} "
                 f"(variables times parameters), got {topology.nodes} senders and size {size:.1e}, from "
                 f"{sum(topology.streams)} streams and {problem.H.shape[-2]} relay antennas: use ProjectedGradient"
             )
@@ -99,7 +109,7 @@ class ConicSolver(Solver):
         return "socp"
 
     @abstractmethod
-    def _design(self, problem: Problem, runner: StepRunner) -> Result:
+    def _design(self, problem: Problem, form: ConeForm) -> Result:
         """Design a double-precision problem whose weights are at most 1."""
 
 
@@ -107,3 +117,77 @@ def relay_shape(problem: Problem) -> tuple[int, int]:
     """The size of `F` between the span of the uplinks and that of the downlinks."""
     relay, topology = problem.H.shape[-2], problem.topology
     return min(relay, sum(topology.rx_antennas)), min(relay, sum(topology.tx_antennas))
+
+
+class Descent(NamedTuple):
+    """The result of the outer loop. `accurate` tells whether all of a draw's steps were solved to tolerance."""
+
+    design: Matrices
+    status: Tensor
+    iterations: Tensor
+    history: Tensor
+    accurate: Tensor
+
+
+def descend(
+    problem: Problem,
+    design: Matrices,
+    errors: Callable[..., Tensor],
+    advance: Callable[..., tuple[Matrices, Tensor]],
+    max_iterations: int,
+    tolerance: float | None,
+) -> Descent:
+    """Repeat `advance(problem, *design)` until the objective of `errors(problem, *design)` stops falling.
+
+    Each draw stops on its own, and none gets worse. `tolerance` is the absolute fall at which a draw stops; with None,
+    `_negligible_fall` decides. A draw that stops after an inaccurate step has not shown that it converged, and counts
+    as failed.
+    """
+    active = torch.arange(len(problem), device=problem.H.device)
+    status, iterations = torch.full_like(active, Status.MAX_ITERATIONS), torch.zeros_like(active)
+    accurate = torch.ones_like(active, dtype=torch.bool)
+    with torch.no_grad():
+        history = [problem.value(errors(problem, *design))]
+    while len(active) and len(history) <= max_iterations:
+        part, old, before = problem[active], tuple(x[active] for x in design), history[-1][active]
+        new, solved = advance(part, *old)
+        with torch.no_grad():
+            mse = errors(part, *new)
+            after = part.value(mse)
+            negligible = _negligible_fall(part, mse) if tolerance is None else tolerance
+        kept = (keep_better(x, y, before, after) for x, y in zip(old, new, strict=True))
+        design = tuple(whole.index_put((active,), x) for whole, x in zip(design, kept, strict=True))
+        history.append(history[-1].index_put((active,), before.fmin(after)))
+
+        solved = solved & after.isfinite()
+        moving = before - after > negligible
+        accurate[active] &= solved
+        iterations[active] += 1
+        status[active[~moving & solved]] = Status.CONVERGED
+        status[active[~moving & ~solved]] = Status.FAILED
+        active = active[moving]
+    return Descent(design, status, iterations, torch.stack(history, -1), accurate)
+
+
+def _negligible_fall(problem: Problem, mse: Tensor) -> Tensor:
+    """`(n,)`: a small share of how far the errors of the largest term lie from the nearer end of their range.
+
+    An MSE runs from 0 to the stream count. So this follows the error at high SNR and the gain at low SNR, and a
+    receiver that gets nothing adds nothing.
+    """
+    objective, topology = problem.objective, problem.topology
+    distances = mse.minimum(mse.new_tensor(topology.streams) - mse)
+    value, largest = objective.terms(problem.weights * mse, topology).max(1, keepdim=True)
+    scale = objective.terms(problem.weights * distances, topology).gather(1, largest)
+    return (_RELATIVE_FALL * scale).maximum(_ROUNDING * value).squeeze(1)
+
+
+def keep_better(old: Tensor, new: Tensor, before: Tensor, after: Tensor) -> Tensor:
+    """Take `new` for the draws whose objective did not rise, and `old` for the rest, those with NaN included.
+
+    Where rounding alone makes `new` worse, any change of the data would make it win, so it keeps its gradient.
+    """
+    before, after = for_draws(before, old), for_draws(after, old)
+    if new.requires_grad:
+        old = torch.where(after <= before * (1 + _TIE), old.detach() + (new - new.detach()), old)
+    return torch.where(after <= before, new, old)

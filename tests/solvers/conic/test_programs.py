@@ -7,13 +7,13 @@ import scs
 import torch
 from cvxpylayers.torch import CvxpyLayer
 
-from torchrelay.solvers.conic.cvx.runner import StepRunner
-from torchrelay.solvers.conic.cvx.scs_interface import ScsInterface
+from torchrelay.solvers.conic.cones import ConeForm
+from torchrelay.solvers.conic.programs import ScsInterface
 
 
 def solved(layer, *values):
     accurate = []
-    outputs = layer(*values, solver_args={"runner": StepRunner("socp", {}, 1), "accurate": accurate})
+    outputs = layer(*values, solver_args={"form": ConeForm("socp", {}, 1), "accurate": accurate})
     assert accurate == [True]
     return outputs
 

@@ -1,1 +1,0 @@
-"""The paper's simplified algorithm: a source stage for the first hop, then one relay step."""
