@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 KERNEL := $(wildcard torchrelay/solvers/gradient/native/src/*)
 
-.PHONY: run test bench
+.PHONY: run test bench docs
 
 run: $(READY)
 	$(BIN)/torchrelay $(ARGS)
@@ -18,6 +18,9 @@ test: $(READY)
 bench: $(READY)
 	$(BIN)/pip install --quiet --constraint constraints.txt jax optax || echo "Going on without the JAX peers."
 	$(BIN)/python -m benchmarks $(ARGS)
+
+docs: $(READY)
+	$(BIN)/python docs/make_api.py
 
 $(READY): pyproject.toml constraints.txt CMakeLists.txt $(KERNEL)
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

@@ -1,4 +1,4 @@
-"""The cost, error and flagged share of each backward mode, for docs/gradients.md.
+"""The cost, error and flagged share of each backward mode, for docs/reference/benchmarks.md.
 
     python -m benchmarks.gradient_modes            the table against SNR
     python -m benchmarks.gradient_modes --unroll   the unrolled mode against its number of iterations

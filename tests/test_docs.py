@@ -1,6 +1,7 @@
-"""Every page: its Python examples run, its links and paths lead somewhere, and the API page is whole."""
+"""Every page: its Python examples run, its links and paths lead somewhere, and the API page is current."""
 
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -8,7 +9,7 @@ import pytest
 import torchrelay as tr
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def examples(page):
@@ -34,10 +35,20 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
+def test_every_picture_is_shown():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert [path.name for path in (ROOT / "docs" / "figures").iterdir() if f"figures/{path.name})" not in text] == []
+
+
+def test_the_python_reference_is_what_the_docstrings_give():
+    generator = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
+    assert generator["PAGE"].read_text(encoding="utf-8") == generator["render"](), "Run `make docs`."
+
+
 def test_every_page_and_public_name_is_listed():
     readme, reference = (page.read_text(encoding="utf-8") for page in (PAGES[0], ROOT / "docs" / "api.md"))
     assert [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT).as_posix()})" not in readme] == []
-    assert [name for name in tr.__all__ if f"`{name}" not in reference] == []
+    assert [name for name in tr.__all__ if f"### `{name}`" not in reference] == []
 
 
 @pytest.mark.parametrize("name", ["CONTRIBUTING.md", "docs/layout.md"])

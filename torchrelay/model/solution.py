@@ -12,7 +12,14 @@ from torchrelay.utils.tensors import select, to_longest
 
 
 class Status(IntEnum):
-    """How a draw ended. `Status(code).message` says what to try."""
+    """How a draw ended. `Status(code).message` says what to try.
+
+    Attributes:
+        CONVERGED: Code 0. The solver's stopping test was met.
+        MAX_ITERATIONS: Code 1. The design is feasible, but the test was not met.
+        INVALID_INPUT: Code 2. The channels or `init` hold NaN or infinity. The design is zero and the MSE is NaN.
+        FAILED: Code 3. A step broke down, and the design is the last good one.
+    """
 
     CONVERGED = 0
     MAX_ITERATIONS = 1
@@ -39,9 +46,10 @@ _MESSAGES = {
 
 @dataclass(frozen=True, eq=False)
 class Solution(TensorGroup):
-    """A design for each draw of a network, in its physical units.
+    """A design for each draw of a network, in the network's units and precision and on its device.
 
-    Indexing selects along the batch axes, and `to`, `detach` and `len` work as on a tensor.
+    Indexing selects along the batch axes, and `to`, `detach` and `len` work as on a tensor. Like a `Network`, it is
+    a pytree, collates in a `DataLoader`, and opens with a default `torch.load` once `torchrelay` is imported.
 
     Attributes:
         B: `(..., J, tx antennas, streams)`, the precoders, zero-padded to the largest node.
@@ -51,12 +59,14 @@ class Solution(TensorGroup):
         nmse: `(..., J)`, `mse` per stream.
         worst_nmse: `(...)`, the largest `nmse`.
         status: `(...)`, the `Status` codes.
+        converged: `(...)`, whether `status` is `CONVERGED`.
         iterations: `(...)`, the iterations that each draw took.
-        history: `(..., steps + 1)`, the objective at the start and after each iteration. A finished draw repeats
-            its last value. It carries no gradient.
+        history: `(..., steps + 1)`, the best objective at the start and after each iteration. A finished draw
+            repeats its last value. It carries no gradient.
         gradient_reliable: `(...)`, false where a draw's gradient cannot be trusted; such a draw passes on none.
             It never changes. A backward pass warns of any further draws that it has to drop.
-        predicted_mse: `(..., J)`, what the solver's own approximation promised, or None where it has none.
+        predicted_mse: `(..., J)`, what the solver's own approximation promised, or None where it has none. Of the
+            built-in solvers, only `Simplified("covariance")` has one.
     """
 
     B: Tensor

@@ -62,6 +62,9 @@ def ber(
             channels drawn with the same seed.
         first: The index of the first draw, for a run in chunks.
 
+    Returns:
+        the counts `.errors` and `.bits`, each an integer tensor `(..., J)`. The simulation runs in double precision.
+
     >>> import torchrelay as tr
     >>> H, G = tr.rayleigh(4, pairs=2, source_antennas=2, relay_antennas=4, destination_antennas=2)
     >>> network = tr.Network(H, G, source_power=10, relay_power=100)

@@ -31,6 +31,14 @@ def canonical(network: Network, solution: Solution, streams: str = "equal") -> S
     phase, and a solver returns whichever its search ended on. The canonical design is a function of the channels
     instead, continuous almost everywhere, and differentiable wherever it is unique. `W` is turned to match.
 
+    The phases of `F` and of each diagonal stream make their inner products with fixed references real and positive.
+    With only one sender, `F` has a free phase for each singular vector of the downlink. Those are fixed too, unless
+    the relay has antenna limits, since they move power between its antennas.
+
+    The result jumps where two of a user's diagonal errors cross, or where such an inner product is zero. Where errors
+    are equal, as with identity channels, a fixed rule breaks the tie and the gradient is finite. Designs whose errors
+    or powers differ stay different, such as two optima in which a sender uses different parts of its power.
+
     Args:
         network: The network that the solution was designed for.
         solution: What `solve` returned. A draw that holds NaN or infinity comes back as it is.

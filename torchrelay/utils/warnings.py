@@ -5,7 +5,7 @@ import warnings
 
 
 class DesignWarning(RuntimeWarning):
-    """Some draws have a doubtful design, or none."""
+    """Some draws have a doubtful design, or none: they have a blocked user, or hold NaN or infinity."""
 
 
 class InvalidDrawWarning(DesignWarning):
@@ -13,7 +13,7 @@ class InvalidDrawWarning(DesignWarning):
 
 
 class GradientWarning(RuntimeWarning):
-    """Some draws, or some inputs, get no gradient."""
+    """Some draws, or some inputs, get no gradient because none is reliable."""
 
 
 class ChannelFileWarning(UserWarning):

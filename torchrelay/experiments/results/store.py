@@ -1,4 +1,4 @@
-"""A run folder, as `docs/run-folder.md` describes it. Any number of processes may write to one."""
+"""A run folder, as `docs/reference/run-folder.md` describes it. Any number of processes may write to one."""
 
 import errno
 import platform
