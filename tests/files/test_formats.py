@@ -1,6 +1,8 @@
 """What is particular to one format, and one file for each hop."""
 
 import struct
+import subprocess
+import sys
 import tracemalloc
 import warnings
 import zlib
@@ -173,3 +175,10 @@ def test_objects_in_a_npy_file_are_never_unpickled(paths):
 def test_a_wrong_number_of_files(path, count):
     with pytest.raises(ValueError, match="path must list the file of H, the file of G"):
         tr.load_channels([path] * count)
+
+
+def test_scipy_io_and_h5py_are_imported_only_for_their_formats(path):
+    writers.npz(path, {"H": H, "G": G})
+    program = "import sys, torchrelay; torchrelay.load_channels(sys.argv[1]); print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", program, path], capture_output=True, text=True, check=True)
+    assert not {"h5py", "scipy.io"} & set(done.stdout.split())

@@ -3,7 +3,7 @@ import pytest
 
 import torchrelay as tr
 from tests.files import writers
-from torchrelay.files.formats.text import MAX_TEXT_BYTES
+from torchrelay.files.text import MAX_TEXT_BYTES
 
 pytestmark = pytest.mark.filterwarnings("error")
 MATRIX = np.array([[1e-5 + 2e-5j, -0.5 - 1.5j], [3, -2.5j]])

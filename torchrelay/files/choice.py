@@ -1,59 +1,84 @@
-"""Choose how to read two hops. Where several readings fit, refuse, or take the customary one and doubt it."""
+"""Choose how to read two hops, out of the ways in which people store channels.
 
+Where several readings fit the shapes, the file is refused, or the customary reading is taken with a warning.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
-from torchrelay.files.candidates import Candidate, Habit, candidates, different, half_stacked, likely_candidates
-from torchrelay.files.layout import LETTERS, NAMED_LAYOUTS, meanings
-from torchrelay.files.reading import Reading, as_list_of_draws, joined, read_as
-from torchrelay.files.stored import StoredHop
-from torchrelay.files.variables import ChannelFileError
+from torchrelay.files.layout import (
+    LETTERS,
+    NAMED_LAYOUTS,
+    Habit,
+    Reading,
+    join_layout,
+    possible_axes,
+    read_as,
+    read_as_list_of_draws,
+)
+from torchrelay.files.variables import ChannelFileError, Hop
 from torchrelay.utils.checks import MAX_PAIRS
 
 # The two usual orders, by the number of axes.
 _ORDERS = {"batch_first": {2: "rc", 3: "krc", 4: "nkrc"}, "matlab": {2: "rc", 3: "rck", 4: "rckn"}}
+# The letters for the matrices of H and of G.
+_MATRICES: dict[tuple[str, str], set[Habit]] = {
+    ("rc", "rc"): set(),
+    **{letters: {Habit.SQUEEZED} for letters in (("r", "c"), ("r", "rc"), ("rc", "c"))},
+    **{letters: {Habit.TRANSPOSED} for letters in (("cr", "cr"), ("rc", "cr"), ("cr", "rc"))},
+}
+_MAX_AXES = 8
 _MAX_OFFERED = 12
 
 
-class Choice(NamedTuple):
-    """A reading, and the warning that goes with it."""
+def choose_reading(H: Hop, G: Hop, layout: str | None, pairs: int | None, by_custom: bool) -> tuple[Reading, str]:
+    """Return the reading that the options and the shapes leave, and a warning if it is in doubt.
 
-    reading: Reading
-    doubt: str | None = None
-
-
-def choose_reading(H: StoredHop, G: StoredHop, layout: str | None, pairs: int | None, by_custom: bool) -> Choice:
-    """Return the reading that the options and the shapes leave. `by_custom` lets the customary one win a tie."""
+    `by_custom` lets the customary reading win a tie.
+    """
     if layout is not None and layout not in NAMED_LAYOUTS:
-        return _as_spelled(H, G, layout, pairs)
-    fitting = candidates(H, G, layout, pairs)
-    found = [x for x in fitting if not x.reading.past_limits()]
-    customary = _customary(H, G, layout) if pairs is None else []
-    allowed = [Candidate(reading) for reading in customary if not reading.past_limits()]
-    usual = different([*allowed, *(x for x in found if not x.habits)])
-    usual = [x for x in usual if x.reading.is_split] or usual
+        return _choose_spelled(H, G, layout, pairs)
+    fitting = _find_readings(H, G, layout, pairs)
+    found = _within_limits(fitting)
+    customary = _customary_readings(H, G, layout) if pairs is None else []
+    usual = _unique([*_within_limits(customary), *(x for x in found if not x.habits)])
+    usual = [x for x in usual if x.is_split] or usual
     if not usual:
-        too_large = customary or [x.reading for x in fitting if not x.habits]
-        raise _no_fit(H, G, layout, pairs, too_large[0] if too_large else None)
+        raise _misfit_error(H, G, layout, pairs, next((x for x in customary + fitting if not x.habits), None))
 
-    reading = usual[0].reading
+    reading = usual[0]
     # A hop that seems fixed may only have lost its antenna axis, or have its users stacked.
     likely = [{Habit.PARTS}, {Habit.SQUEEZED}] if reading.has_fixed_hop else [{Habit.PARTS}]
-    stacked = half_stacked(H, G, layout) if reading.has_fixed_hop and pairs is None else []
-    rivals = different([*usual, *(x for x in found if x.habits in likely), *stacked])
-    squeezed = [x for x in found if x.habits == {Habit.SQUEEZED} and pairs is None and not x.reading.has_fixed_hop]
-    offered = different([*rivals, *squeezed])
-    if len(rivals) > 1 and not (by_custom and len(allowed) == 1):
-        raise ChannelFileError(f"{H} and {G} can be read in more than one way. {_offers(offered)}")
-    doubts = [_offers([*offered[1:], *(_unsplit(H, G, layout, pairs) if reading.is_split else [])])]
-    if pairs is None:
-        doubts += [_stacked_doubt(reading), _order_doubt(H, G, reading) if layout is None else ""]
-    return _choice(H, G, reading, doubts)
+    stacked = _half_stacked_readings(H, G, layout) if reading.has_fixed_hop and pairs is None else []
+    rivals = _unique([*usual, *(x for x in found if x.habits in likely), *stacked])
+    squeezed = [x for x in found if x.habits == {Habit.SQUEEZED} and pairs is None and not x.has_fixed_hop]
+    offered = _unique([*rivals, *squeezed])
+    if len(rivals) > 1 and not (by_custom and len(_within_limits(customary)) == 1):
+        raise ChannelFileError(f"{H} and {G} can be read in more than one way. {_offer(offered)}")
+    if reading.is_split:  # An axis may count these pairs already.
+        offered += [x for x in usual_readings(H, G, layout) if x.pairs == pairs]
+    doubts = [_stacked_doubt(reading), "" if layout else _order_doubt(H, G, reading)] if pairs is None else []
+    return _with_doubts(reading, _offer(offered[1:]), *doubts)
 
 
-def _as_spelled(H: StoredHop, G: StoredHop, layout: str, pairs: int | None) -> Choice:
+def usual_readings(H: Hop, G: Hop, order: str | None = None, pairs: int | None = None) -> list[Reading]:
+    """The readings within the limits that need no habit."""
+    return _within_limits(_find_readings(H, G, order, pairs, usual_only=True))
+
+
+def likely_readings(H: Hop, G: Hop, pairs: int | None = None) -> list[Reading]:
+    """The readings worth offering: within the limits, and at most one step odder than the best."""
+    found = _within_limits(_find_readings(H, G, None, pairs)) + (_half_stacked_readings(H, G) if pairs is None else [])
+    found = sorted(_unique(found), key=lambda x: x.oddness)
+    return [x for x in found if x.oddness <= found[0].oddness + 1]
+
+
+def _choose_spelled(H: Hop, G: Hop, layout: str, pairs: int | None) -> tuple[Reading, str]:
     reading = read_as(H, G, layout, pairs)
     if reading is None or reading.past_limits():
-        raise _no_fit(H, G, layout, pairs, reading)
+        raise _misfit_error(H, G, layout, pairs, reading)
     # With one pair, MATLAB stores H{n} and H{k, n} as it stores a row of users.
     bare_cells = all(hop.rank == 2 and hop.variable.kind == "cell" and len(hop.variable.shape) == 2 for hop in (H, G))
     may_be_draws = layout == "rck" or (layout, H.variable.shape) in (
@@ -61,15 +86,15 @@ def _as_spelled(H: StoredHop, G: StoredHop, layout: str, pairs: int | None) -> C
         ("rcnk", (reading.pairs, 1)),
     )
     if bare_cells and may_be_draws and pairs is None and reading.pairs > 1 and (draws := read_as(H, G, "rc", 1)):
-        return _choice(H, G, Reading(reading.H, reading.G, "rc"), [_offers([Candidate(draws)])])
+        return _with_doubts(Reading(reading.H, reading.G, "rc"), _offer([draws]))
     # Entries whose last axis has length one fit with and without the letter k.
-    if pairs is None and reading.H.grid == reading.G.grid == "k" and (draws := as_list_of_draws(H, G, layout)):
-        as_users = Reading(reading.H, reading.G, joined(reading.H.entry, reading.G.entry))
-        return _choice(H, G, as_users, [_offers([Candidate(draws)])])
-    return Choice(reading)
+    if pairs is None and reading.H.grid == reading.G.grid == "k" and (draws := read_as_list_of_draws(H, G, layout)):
+        as_users = Reading(reading.H, reading.G, join_layout(reading.H.entry, reading.G.entry))
+        return _with_doubts(as_users, _offer([draws]))
+    return reading, ""
 
 
-def _customary(H: StoredHop, G: StoredHop, order: str | None) -> list[Reading]:
+def _customary_readings(H: Hop, G: Hop, order: str | None) -> list[Reading]:
     """The readings with both hops in one usual order, and a user in each cell. Programs rely on these.
 
     Of three axes, the third counts pairs, as in `Network`, unless the relay is too small to make that likely.
@@ -77,38 +102,126 @@ def _customary(H: StoredHop, G: StoredHop, order: str | None) -> list[Reading]:
     if max(len(H.grid), len(G.grid)) > 1:
         return []
     rank = min(max(H.rank + len(H.grid), G.rank + len(G.grid), 2), 4)
-    readings = []
+    readings: list[Reading | None] = []
     for letters in [orders[rank] for name, orders in _ORDERS.items() if order in (None, name)]:
-        if (as_pairs := _plainly(H, G, letters)) is None:
-            continue
-        third_axis = rank == 3 and not (H.grid or G.grid) and as_pairs.pairs > as_pairs.relay
-        as_draws = _plainly(H, G, letters.replace("k", "n")) if third_axis else None
-        readings += (
-            [as_pairs] if as_draws is None else [as_draws] if as_pairs.pairs > MAX_PAIRS else [as_pairs, as_draws]
-        )
-    return [x.reading for x in different(map(Candidate, readings))]
+        if as_pairs := _read_plainly(H, G, letters):
+            third_axis = rank == 3 and not (H.grid or G.grid) and as_pairs.pairs > as_pairs.relay
+            as_draws = _read_plainly(H, G, letters.replace("k", "n")) if third_axis else None
+            readings += [as_draws] if as_draws and as_pairs.pairs > MAX_PAIRS else [as_pairs, as_draws]
+    return _unique(filter(None, readings))
 
 
-def _plainly(H: StoredHop, G: StoredHop, letters: str) -> Reading | None:
-    up, down = (next(meanings(hop, letters)) for hop in (H, G))
+def _read_plainly(H: Hop, G: Hop, letters: str) -> Reading | None:
+    up, down = (next(possible_axes(hop, letters)) for hop in (H, G))
     if up is None or down is None:
         return None
-    reading = Reading(up, down, joined(up.entry, down.entry))
+    reading = Reading(up, down, join_layout(up.entry, down.entry))
     return reading if reading.fits() and not reading.has_fixed_hop else None
 
 
-def _unsplit(H: StoredHop, G: StoredHop, order: str | None, pairs: int | None) -> list[Candidate]:
-    """The readings in which an axis counts these pairs already."""
-    found = candidates(H, G, order, usual_only=True)
-    return [x for x in found if x.reading.pairs == pairs and not x.reading.past_limits()]
+def _half_stacked_readings(H: Hop, G: Hop, order: str | None = None) -> list[Reading]:
+    """The readings in which one hop has an axis of pairs, and the other has its users stacked."""
+    fewer, more = sorted((H, G), key=lambda hop: hop.rank + len(hop.grid))
+    if fewer.rank + len(fewer.grid) + 1 != more.rank + len(more.grid):
+        return []
+    lengths = sorted({length for length in more.grid + more.shapes[0] if 1 < length <= MAX_PAIRS})
+    found = [x for pairs in lengths for x in usual_readings(H, G, order, pairs)]
+    return [x for x in found if (x.stacked(x.H) > 1) != (x.stacked(x.G) > 1) and not x.has_fixed_hop]
+
+
+def _find_readings(H: Hop, G: Hop, order: str | None, pairs: int | None, usual_only: bool = False) -> list[Reading]:
+    """The different readings that fit, the more usual first. `order` is one of `NAMED_LAYOUTS`, or None for both."""
+    # Without pairs=1, a list of bare matrices holds users.
+    choices = [pairs, 1] if pairs is None and 1 in (len(H.grid), len(G.grid)) else [pairs]
+    found = []
+    for layout, habits in _list_layouts(H, G, order, usual_only):
+        readings = [read_as(H, G, layout, option) for option in choices if option == pairs or "k" not in layout]
+        readings += [read_as_list_of_draws(H, G, layout)] if pairs is None else []
+        found += [replace(reading, habits=habits) for reading in readings if reading]
+    return _unique(sorted(found, key=lambda x: (x.oddness, x.has_fixed_hop, [h not in x.habits for h in Habit])))
+
+
+def _within_limits(readings: list[Reading]) -> list[Reading]:
+    return [reading for reading in readings if not reading.past_limits()]
+
+
+def _unique(readings: Iterable[Reading]) -> list[Reading]:
+    """The first of each set of readings that give the same channels."""
+    firsts: dict[object, Reading] = {}
+    for reading in readings:
+        firsts.setdefault(reading.identity, reading)
+    return list(firsts.values())
+
+
+class _Spelling(NamedTuple):
+    """The letters of one hop. `others` are those that are not the matrix's, and `z` is their place, from both ends."""
+
+    letters: str
+    others: str
+    habits: frozenset[Habit]
+    z: frozenset[int] = frozenset()
+
+
+def _list_layouts(H: Hop, G: Hop, order: str | None, usual_only: bool) -> Iterator[tuple[str, frozenset[Habit]]]:
+    if max(H.rank + len(H.grid), G.rank + len(G.grid)) > _MAX_AXES:
+        return
+    orders = [order] if order else NAMED_LAYOUTS
+    with_parts = (False, True) if H.real and G.real else (False,)
+    for (matrices, common), name, parts in product(_MATRICES.items(), orders, with_parts):
+        ups, downs = (_spellings(hop, x, name == "matlab", parts) for hop, x in zip((H, G), matrices, strict=True))
+        for up, down in product(ups, downs):
+            habits = up.habits | down.habits | common
+            alike = len(H.grid) == len(G.grid) and len(up.others) == len(down.others)
+            if (alike and up.others != down.others) or (parts and not up.z & down.z) or (usual_only and habits):
+                continue
+            yield join_layout(up.letters, down.letters), habits
+
+
+def _spellings(hop: Hop, matrix: str, matlab: bool, parts: bool) -> Iterator[_Spelling]:
+    if not parts:
+        yield from _complex_spellings(hop, matrix, matlab, hop.rank)
+        return
+    places = {axis: {axis, axis - hop.rank} for axis, length in enumerate(hop.shapes[0]) if length == 2}
+    for axis, z in places.items():
+        for letters, others, habits, _ in _complex_spellings(hop, matrix, matlab, hop.rank - 1):
+            if matrix in (spelled := f"{letters[:axis]}z{letters[axis:]}"):
+                yield _Spelling(spelled, others, habits | {Habit.PARTS}, frozenset(z))
+    if hop.grid == (2,):
+        for letters, others, habits, _ in _complex_spellings(hop, matrix, matlab, hop.rank, as_array=True):
+            yield _Spelling(f"{letters}z", others, habits | {Habit.PARTS}, frozenset({_MAX_AXES}))
+
+
+def _complex_spellings(hop: Hop, matrix: str, matlab: bool, rank: int, as_array: bool = False) -> Iterator[_Spelling]:
+    """Spell an entry with `rank` axes. The `forms` are batch-first, with `_` for the matrix."""
+    free, containers = max(rank - len(matrix), 0), 0 if as_array else len(hop.grid)
+    extra = "s" * (free - 2)
+    grids = [grid + "s" * (containers - 2) for grid in ("kn", "nk")] if containers > 1 else [""]
+    if containers > 1:
+        forms = ["s" * free + "_"]
+    elif free < 2:
+        forms = ["n_", "k_"] if free and containers else ["k_", "n_"] if free else ["_"]
+    elif containers:
+        forms = [f"ns{extra}_", f"sk{extra}_"]
+    else:
+        forms = [f"nk{extra}_", f"n{extra}k_", f"nk_{extra}", f"{extra}nk_"] if extra else ["nk_", "kn_"]
+    for form, grid in product(forms, grids):
+        habits = {Habit.EXTRA} if "s" in form + grid else {Habit.SWAPPED} if form == "kn_" else set()
+        letters = (form[::-1] if matlab else form).replace("_", matrix)
+        yield _Spelling(letters + grid, form.replace("_", "") + grid, frozenset(habits))
+
+
+def _with_doubts(reading: Reading, *doubts: str) -> tuple[Reading, str]:
+    reasons = " ".join(filter(None, doubts))
+    read = f"{reading.H.hop} and {reading.G.hop} were read with {reading}"
+    return reading, reasons and f"{read}. {reasons} Setting any of these silences this warning"
 
 
 def _stacked_doubt(reading: Reading) -> str:
-    splits = _splits(reading)
+    splits = _offer_splits(reading)
     return f"If the users are stacked in one matrix, set layout={reading.layout} with {splits}." if splits else ""
 
 
-def _order_doubt(H: StoredHop, G: StoredHop, reading: Reading) -> str:
+def _order_doubt(H: Hop, G: Hop, reading: Reading) -> str:
     """What else the file may mean, where the shapes fit a usual order but give an unlikely network."""
     transposed, swapped = (reading.layout.translate(str.maketrans(x, x[::-1])) for x in ("rc", "nk"))
     if reading.relay < reading.sources and (other := read_as(H, G, transposed)):
@@ -120,18 +233,7 @@ def _order_doubt(H: StoredHop, G: StoredHop, reading: Reading) -> str:
     return ""
 
 
-def _choice(H: StoredHop, G: StoredHop, reading: Reading, doubts: list[str]) -> Choice:
-    if not any(doubts):
-        return Choice(reading)
-    reasons = " ".join(filter(None, doubts))
-    return Choice(
-        reading, f"{H} and {G} were read with {reading}. {reasons} Setting any of these silences this warning"
-    )
-
-
-def _no_fit(
-    H: StoredHop, G: StoredHop, layout: str | None, pairs: int | None, too_large: Reading | None
-) -> ChannelFileError:
+def _misfit_error(H: Hop, G: Hop, layout: str | None, pairs: int | None, too_large: Reading | None) -> ChannelFileError:
     if too_large:
         cause = f"{too_large.past_limits()}, from {H} and {G} read with {too_large}. {_stacked_doubt(too_large)}"
     else:
@@ -144,22 +246,22 @@ def _no_fit(
             rules.append("The axis z must have length 2, in an array of real numbers.")
         cause = f"{H} and {G} {tried}: {' '.join(rules)}"
     for option in dict.fromkeys([pairs, None]):
-        if found := likely_candidates(H, G, option):
-            return ChannelFileError(f"{cause.strip()} {_offers(found)}")
+        if found := likely_readings(H, G, option):
+            return ChannelFileError(f"{cause.strip()} {_offer(found)}")
     return ChannelFileError(f"{cause.strip()} Set layout to one letter for each axis ({LETTERS})")
 
 
-def _offers(offered: list[Candidate]) -> str:
+def _offer(offered: list[Reading]) -> str:
     """A sentence for each reading, with the options that ask for it."""
     sentences = []
-    for candidate in offered[:_MAX_OFFERED]:
-        splits = _splits(candidate.reading)
+    for reading in offered[:_MAX_OFFERED]:
+        splits = _offer_splits(reading)
         stacked = f"; for stacked users, with {splits}" if splits else ""
-        sentences.append(f"If they hold {candidate.meaning}, set {candidate.reading}{stacked}.")
+        sentences.append(f"If they hold {reading.meaning}, set {reading}{stacked}.")
     if len(offered) > _MAX_OFFERED:
         sentences.append(f"{len(offered) - _MAX_OFFERED} more fit: python -m torchrelay.inspect lists them.")
     return " ".join(sentences)
 
 
-def _splits(reading: Reading) -> str:
+def _offer_splits(reading: Reading) -> str:
     return " or ".join(f"pairs={pairs}" for pairs in reading.splits())

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
 from numpy.typing import NDArray
 
 from torchrelay.utils.atomic import atomically
@@ -29,7 +28,7 @@ def save_designs(path: str | os.PathLike[str], arrays: Mapping[str, NDArray[Any]
     suffix = path.suffix.lower()
     if suffix not in (".npz", ".mat"):
         raise ValueError(f"path must end in .npz or .mat, got {str(path)!r}")
-    contents: dict[str, Any] = {name: _checked(name, value) for name, value in arrays.items()}
+    contents: dict[str, Any] = {name: _check_array(name, value) for name, value in arrays.items()}
     if suffix == ".mat":
         contents = {name: _for_matlab(name, array) for name, array in contents.items()}
     contents["format_version"] = np.asarray(FORMAT_VERSION)
@@ -37,6 +36,8 @@ def save_designs(path: str | os.PathLike[str], arrays: Mapping[str, NDArray[Any]
     try:
         with atomically(path) as partial, partial.open("xb") as file:
             if suffix == ".mat":
+                import scipy.io  # It is slow to import.
+
                 scipy.io.savemat(file, contents, oned_as="column")
             else:
                 np.savez(file, **contents)
@@ -44,7 +45,7 @@ def save_designs(path: str | os.PathLike[str], arrays: Mapping[str, NDArray[Any]
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
 
 
-def _checked(name: str, value: Any) -> NDArray[Any]:
+def _check_array(name: str, value: Any) -> NDArray[Any]:
     if not isinstance(name, str) or not re.fullmatch("[A-Za-z][A-Za-z0-9_]{0,62}", name) or name in _RESERVED:
         raise ValueError(f"an array's name must be a MATLAB variable name other than {_RESERVED}, got {name!r}")
     array = np.asarray(value)

@@ -1,5 +1,12 @@
 """Read the channels `H` and `G` from a user's files."""
 
+import os
+import shlex
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from itertools import islice, permutations
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,23 +15,27 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrelay.channels.fading import Channel
-from torchrelay.files.choice import choose_reading
-from torchrelay.files.direct import direct_axes, read_direct
-from torchrelay.files.hops import (
-    Paths,
-    about,
-    are_customary,
-    as_paths,
-    namesake_doubt,
-    offering_a_swap,
-    open_hops,
-    parts_doubt,
-    wrapper_doubt,
+from torchrelay.files.choice import choose_reading, usual_readings
+from torchrelay.files.formats import open_variables
+from torchrelay.files.layout import NAMED_LAYOUTS, Reading, check_layout, find_direct_axes, read_direct, split_layout
+from torchrelay.files.names import (
+    Found,
+    NoSuchVariable,
+    find_completed,
+    find_hidden_list,
+    find_in_own_file,
+    find_variable,
+    list_variables,
+    may_be_channel,
 )
-from torchrelay.files.layout import NAMED_LAYOUTS, check_layout, split_layout
-from torchrelay.files.variables import is_single
+from torchrelay.files.variables import NAMELESS, ChannelFileError, Hop, Variables, is_single, list_hop
 from torchrelay.utils.checks import MAX_PAIRS, check_integer
 from torchrelay.utils.warnings import ChannelFileWarning, warn
+
+Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+_DEFAULT_NAMES = {"h_name": "H", "g_name": "G", "direct_name": "direct"}
+_MAX_TRIED = 12
+_MAX_OFFERED = 4
 
 
 def load_channels(
@@ -82,34 +93,29 @@ def load_channels(
     if dtype not in (None, torch.complex64, torch.complex128):
         raise TypeError(f"dtype must be torch.complex64 or torch.complex128, got {dtype!r}")
 
-    with open_hops(paths, names) as (H, G, *direct):
-        customary = are_customary(H, G)
-        with about(paths):
-            with offering_a_swap(H, G):
-                reading, doubt = choose_reading(H.stored, G.stored, layout, pairs, customary)
+    with open_hops(paths, names) as hops:
+        H, G, *direct = hops
+        with name_files(paths):
+            reading, doubt = choose_for_hops(H, G, layout, pairs)
             reading.check_entries()
             third_part = next(iter(split_layout(layout or "")[2:]), None)
-            links = [direct_axes(hop.stored, reading, third_part) for hop in direct]
-        doubts = [doubt]
-        for hop, (option, name) in zip((H, G, *direct), names.items(), strict=True):
-            with about([hop.path]):
-                doubts.append(None if name else parts_doubt(hop, option, customary))
+            links = [find_direct_axes(hop, reading, third_part) for hop in direct]
+        unnamed = [(hop, option) for hop, option in zip(hops, names, strict=True) if not names[option]]
+        doubts = [doubt, *(_parts_doubt(hop, option, _are_customary(H, G)) for hop, option in unnamed)]
         arrays = []
-        for hop, axes in ((H, reading.H), (G, reading.G)):
-            with about([hop.path]):
-                arrays.append(reading.read(axes))
-        with about(paths[-1:]):
-            arrays += [[read_direct(axes, reading)] for axes in links]
+        for hop, axes in zip(hops, (reading.H, reading.G, *links), strict=True):
+            with name_files([hop.path]):
+                arrays.append([read_direct(axes, reading)] if axes in links else reading.read(axes))
         if layout is None or layout in NAMED_LAYOUTS:
-            doubts.append(wrapper_doubt(H, G, reading.layout))
+            doubts.append(_octave_doubt(H, G, reading.layout))
         if h_name is None and g_name is None and 1 in (reading.realizations, reading.pairs):
-            doubts.append(namesake_doubt(H, G))
+            doubts.append(_hidden_list_doubt(H, G))
     for message in filter(None, doubts):
         warn(ChannelFileWarning(message))
-    return _tensors(arrays, dtype, torch.get_default_device() if device is None else device)
+    return _to_tensors(arrays, dtype, torch.get_default_device() if device is None else device)
 
 
-def _tensors(
+def _to_tensors(
     arrays: list[list[NDArray[Any]]], dtype: torch.dtype | None, device: torch.device | str
 ) -> tuple[Channel, ...]:
     """Join each hop's `(n, K, ...)` blocks, or list the users of both if they differ."""
@@ -125,3 +131,145 @@ def _tensors(
 
     uneven = any(len({x.shape for x in blocks}) > 1 for blocks in arrays)
     return *map(users if uneven else join, arrays[:2]), *map(join, arrays[2:])
+
+
+def as_paths(path: Paths) -> list[Path]:
+    several = isinstance(path, list | tuple)
+    paths = list(path) if isinstance(path, list | tuple) else [path]
+    named = [Path(os.path.expanduser(x)) for x in paths if isinstance(x, str | os.PathLike)]
+    if len(named) < len(paths):
+        raise TypeError(f"path must be a string or a path, or a pair of them, got {path!r}")
+    if several and len(paths) not in (2, 3):
+        raise ValueError(f"path must list the file of H, the file of G and at most that of direct links, got {path!r}")
+    return named
+
+
+@contextmanager
+def name_files(paths: Sequence[Path]) -> Iterator[None]:
+    """Say which files an error is about."""
+    try:
+        yield
+    except ChannelFileError as error:
+        raise ChannelFileError(f"{' and '.join(map(str, paths))}: {error}") from error.__cause__
+
+
+@dataclass(frozen=True, eq=False)
+class OpenHop(Hop):
+    """A hop, and where it was found."""
+
+    path: Path
+    variables: Variables
+    found: Found
+
+
+@contextmanager
+def open_hops(paths: list[Path], names: Mapping[str, str | None]) -> Iterator[list[OpenHop]]:
+    """The hop that each option in `names` asks for. Direct links without a file of their own are in that of `H`."""
+    for option, name in names.items():
+        if not isinstance(name, str | None):
+            raise TypeError(f"{option} must be a string, got {name!r}")
+    with ExitStack() as stack:
+        files, hops = {}, []
+        for position, (option, name) in enumerate(names.items()):
+            path = paths[position if position < len(paths) else 0]
+            with name_files([path]):
+                if path not in files:
+                    files[path] = stack.enter_context(open_variables(path))
+                found = _find_hop(files[path], option, name, own_file=len(paths) > 1 and paths.count(path) == 1)
+                label = _DEFAULT_NAMES[option] if found.name == NAMELESS and not name else found.name
+                hop = list_hop(label, found.variable)
+                hops.append(OpenHop(hop.name, hop.grid, hop.entries, hop.variable, path, files[path], found))
+        yield hops
+
+
+def _find_hop(variables: Variables, option: str, name: str | None, own_file: bool) -> Found:
+    default = _DEFAULT_NAMES[option]
+    if own_file and not name:
+        return find_in_own_file(variables, default, option, {"H", "G"} - {default})
+    if not own_file and not name and list(variables) == [NAMELESS] and variables[NAMELESS].kind != "struct":
+        raise ChannelFileError(
+            f"the file holds only {variables[NAMELESS]}: give one file for each hop, as path=(file of H, file of G), "
+            "or save both in one, as with numpy.savez(path, H=H, G=G)"
+        )
+    try:
+        return find_variable(variables, name or default, option)
+    except NoSuchVariable as error:
+        if own_file or option == "direct_name" or not (fitting := fitting_names(variables)):
+            raise
+        raise NoSuchVariable(f"{error}. The shapes fit {', or '.join(_format_names(*x) for x in fitting)}") from None
+
+
+def fitting_names(variables: Variables) -> list[tuple[str, str]]:
+    """The first few pairs of variables whose shapes fit as `H` and `G` in a usual order."""
+    hops = []
+    for found in [x for x in list_variables(variables) if may_be_channel(x.variable)][:_MAX_TRIED]:
+        with suppress(ChannelFileError):
+            hops.append(list_hop(found.name, found.variable))
+    # Real arrays beside two complex ones are settings or results.
+    hops = complex_hops if len(complex_hops := [hop for hop in hops if not hop.real]) > 1 else hops
+    return list(islice(((H.name, G.name) for H, G in permutations(hops, 2) if usual_readings(H, G)), _MAX_OFFERED))
+
+
+def choose_for_hops(H: OpenHop, G: OpenHop, layout: str | None = None, pairs: int | None = None) -> tuple[Reading, str]:
+    """Call `choose_reading`, and add to its error how to exchange the hops if they seem swapped."""
+    try:
+        return choose_reading(H, G, layout, pairs, _are_customary(H, G))
+    except ChannelFileError as error:
+        if not seem_swapped(H, G):
+            raise
+        way = (
+            f"set {_format_names(G.found.name, H.found.name)}"
+            if H.path == G.path
+            else "give the files in the other order"
+        )
+        raise ChannelFileError(f"{str(error).rstrip('.')}. If {G} is the hop to the relay, {way}") from None
+
+
+def seem_swapped(H: Hop, G: Hop) -> bool:
+    """Whether the shapes fit a usual order only if `G` is the first hop, as it is in many papers."""
+    return bool(usual_readings(G, H)) and not usual_readings(H, G)
+
+
+def _are_customary(H: OpenHop, G: OpenHop) -> bool:
+    """Whether the hops are whole variables of one file, not Octave's HDF5: programs rely on their customary reading."""
+    from_octave = any(x.wrapper for x in H.variables.values()) and not (H.found.wrapper and G.found.wrapper)
+    whole = (not hop.found.gathered and hop.found.variable.kind in ("array", "cell", "struct") for hop in (H, G))
+    return H.path == G.path and all(whole) and not from_octave
+
+
+def _hidden_list_doubt(H: OpenHop, G: OpenHop) -> str | None:
+    """The warning for a file that also has lists named like both hops."""
+    if not ((up := find_hidden_list(H.variables, H.found)) and (down := find_hidden_list(G.variables, G.found))):
+        return None
+    return (
+        f"{H} and {G} were read, as with {_format_names(H.found.name, G.found.name)}. If the lists beside them "
+        f"are meant, set {_format_names(up.name, down.name)}. Setting either silences this warning"
+    )
+
+
+def _parts_doubt(hop: OpenHop, option: str, customary: bool) -> str | None:
+    """The warning for a real hop with imaginary parts beside it. Unless it is `customary`, that is an error."""
+    if not (hop.real and (whole := find_completed(hop.variables, hop.found))):
+        return None
+    ways = (
+        f"Set {option}={shlex.quote(whole.name)} to join them, "
+        f"or {option}={shlex.quote(hop.found.name)} for real channels"
+    )
+    if not customary:
+        raise ChannelFileError(f"{hop.path}: {hop} is real, and imaginary parts lie beside it. {ways}")
+    return f"{hop} was read as real, though imaginary parts lie beside it. {ways}"
+
+
+def _octave_doubt(H: OpenHop, G: OpenHop, layout: str) -> str | None:
+    """The warning for arrays that were named by their place in Octave's HDF5 groups."""
+    if not (H.found.wrapper or G.found.wrapper):
+        return None
+    names = (hop.found.name.replace(".value", "") for hop in (H, G))
+    return (
+        f"{H} and {G} are arrays of Octave's with their axes reversed, so their matrices were read transposed. "
+        f"Set {_format_names(*names)} to read them as Octave shows them, or layout={layout} to keep this reading"
+    )
+
+
+def _format_names(h_name: str, g_name: str) -> str:
+    return f"h_name={shlex.quote(h_name)} g_name={shlex.quote(g_name)}"

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -13,7 +14,14 @@ MAX_FILE_ENTRIES = 2**28
 MAX_CELLS = 2**20
 MAX_DEPTH = 8
 CONTAINERS = ("cell", "list", "struct array")
+NAMELESS = "0"  # The name of the array in a file that holds one and gives it none.
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
+_MAX_NESTING = 4
+_ADVICE = {
+    "sparse": "save it dense, with full(H) in MATLAB or H.to_dense() in PyTorch",
+    "pickled": "those are never loaded, so save plain arrays, as with numpy.savez(path, H1=H1, H2=H2, G1=G1, G2=G2)",
+    "Python": "save tensors, as with torch.tensor(H)",
+}
 
 
 class ChannelFileError(ValueError):
@@ -21,7 +29,7 @@ class ChannelFileError(ValueError):
 
 
 @contextmanager
-def reporting_damage() -> Iterator[None]:
+def report_damage() -> Iterator[None]:
     """Turn whatever a reader raises on a broken file into one short error."""
     try:
         yield
@@ -30,6 +38,18 @@ def reporting_damage() -> Iterator[None]:
     except Exception as error:
         cause = str(error).partition("\n")[0][:160] or type(error).__name__
         raise ChannelFileError(f"the file is cut off or damaged ({cause})") from error
+
+
+def check_entries(entries: int, what: str, limit: int = MAX_FILE_ENTRIES) -> None:
+    if entries > limit:
+        raise ChannelFileError(
+            f"{what} has {entries:,} entries, past the limit of {limit:,}: split the draws over files"
+        )
+
+
+def check_length(size: int, needed: int) -> None:
+    if needed > size:
+        raise ChannelFileError(f"the file is cut off: it has {size:,} bytes and needs at least {needed:,}")
 
 
 @dataclass(frozen=True)
@@ -54,7 +74,7 @@ class Variable:
 
     def read(self) -> Any:
         check_entries(prod(self.shape), str(self), MAX_CELLS if self.kind in CONTAINERS else MAX_FILE_ENTRIES)
-        with reporting_damage():
+        with report_damage():
             return self.source()
 
     def __str__(self) -> str:
@@ -62,13 +82,6 @@ class Variable:
 
 
 Variables = dict[str, Variable]
-
-
-def check_entries(entries: int, what: str, limit: int = MAX_FILE_ENTRIES) -> None:
-    if entries > limit:
-        raise ChannelFileError(
-            f"{what} has {entries:,} entries, past the limit of {limit:,}: split the draws over files"
-        )
 
 
 def array_variable(shape: tuple[int, ...], dtype: np.dtype[Any], source: Callable[[], Any]) -> Variable:
@@ -104,7 +117,7 @@ def complex_variable(real: Variable, imag: Variable) -> Variable | None:
     return None
 
 
-def opened(variable: Variable) -> Variable:
+def open_struct(variable: Variable) -> Variable:
     """The variable, with a struct's fields listed, which may show that it is a complex array."""
     return struct_variable(variable.read()) if variable.kind == "struct" else variable
 
@@ -125,3 +138,70 @@ def _complex_fields(names: tuple[str, ...]) -> tuple[str, str] | None:
         if len(names) == 2 and set(spelled) == {real, imag}:
             return spelled[real], spelled[imag]
     return None
+
+
+@dataclass(frozen=True, eq=False)
+class Hop:
+    """The arrays of one hop, still unread.
+
+    Attributes:
+        name: The variable's name.
+        grid: The container's axes: none for a plain array, one for a list or a row of cells, more for `H{k, n}`.
+        entries: The arrays, with the last axis of the grid varying fastest.
+        variable: What they were taken from.
+    """
+
+    name: str
+    grid: tuple[int, ...]
+    entries: list[Variable]
+    variable: Variable
+
+    @cached_property
+    def shapes(self) -> list[tuple[int, ...]]:
+        """The shapes that occur among the entries."""
+        return list(dict.fromkeys(entry.shape for entry in self.entries))
+
+    @cached_property
+    def shape_indices(self) -> NDArray[Any]:
+        """For each place in the grid, which of `shapes` its entry has."""
+        index = {shape: position for position, shape in enumerate(self.shapes)}
+        return np.array([index[entry.shape] for entry in self.entries]).reshape(self.grid)
+
+    @cached_property
+    def real(self) -> bool:
+        return all(entry.real for entry in self.entries)
+
+    @property
+    def rank(self) -> int:
+        """The number of axes of an entry."""
+        return max(map(len, self.shapes))
+
+    def __str__(self) -> str:
+        shown = ", ".join(map(str, self.shapes[:4])) + (", ..." if len(self.shapes) > 4 else "")
+        count = " x ".join(map(str, self.grid)) + (" entry" if self.grid == (1,) else " entries")
+        return f"{self.name} {{{count} of {shown}}}" if self.grid else f"{self.name} {shown}"
+
+
+def list_hop(name: str, variable: Variable) -> Hop:
+    """List the arrays in `variable`. Containers inside containers add their axes to the grid, the outer ones first."""
+    grid: tuple[int, ...] = ()
+    entries = [open_struct(variable)]
+    for _ in range(_MAX_NESTING):
+        if not all(entry.kind in CONTAINERS and min(entry.shape, default=1) > 0 for entry in entries):
+            break
+        shapes = {(prod(x.shape),) if prod(x.shape) == max(x.shape, default=1) else x.shape for x in entries}
+        if len(shapes) > 1:
+            raise ChannelFileError(f"the lists inside {name} must have one size, got {sorted(shapes)[:4]}")
+        grid += shapes.pop()
+        check_entries(prod(grid), name, MAX_CELLS)
+        entries = [open_struct(inner) for entry in entries for inner in entry.read()]
+    for entry in entries:
+        if entry.kind != "array" or min(entry.shape, default=1) < 1:
+            advice = "".join(f"; {advice}" for word, advice in _ADVICE.items() if word in entry.kind)
+            if entry.kind == "struct":
+                advice = f" with the fields {', '.join(list(entry.read())[:12])}; name one, as in {name}.FIELD"
+            each = "each cell of " if grid else ""
+            raise ChannelFileError(f"{each}{name} must be a non-empty array of numbers, got {entry}{advice}")
+    hop = Hop(name, grid, entries, variable)
+    check_entries(sum(prod(entry.shape) for entry in entries), str(hop))
+    return hop

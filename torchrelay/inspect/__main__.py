@@ -9,13 +9,27 @@ import re
 import shlex
 import sys
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from torchrelay.experiments.config.hydra_internals import quoted
 from torchrelay.experiments.errors import describe
-from torchrelay.files.hops import as_paths
-from torchrelay.files.names import by_promise
-from torchrelay.files.survey import Offer, contents, offers
+from torchrelay.files.choice import likely_readings
+from torchrelay.files.formats import open_variables
+from torchrelay.files.layout import Reading, read_as
+from torchrelay.files.load import (
+    as_paths,
+    choose_for_hops,
+    fitting_names,
+    load_channels,
+    name_files,
+    open_hops,
+    seem_swapped,
+)
+from torchrelay.files.names import find_completed, list_variables
+from torchrelay.files.variables import ChannelFileError
+
+_UNNAMED = {"h_name": None, "g_name": None}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -29,34 +43,73 @@ def main(arguments: Sequence[str] | None = None) -> int:
     paths = as_paths(names if len(names) > 1 else names[0])
     try:
         for path in paths:
-            print(*_listing(path), "", sep="\n")
+            print(*_list_contents(path), "", sep="\n")
     except (OSError, ValueError) as error:
         print(f"error: {describe(error)}", file=sys.stderr)
         return 1
     try:
-        for offer in offers(paths):
-            print(*_offer(offer), "", sep="\n")
+        print(*_list_offers(paths), sep="\n")
     except ValueError as error:
         print(f"No reading fits. {describe(error)}")
     return 0
 
 
-def _listing(path: Path) -> Iterator[str]:
-    yield f"{path} holds"
-    for name, variable, *_ in by_promise(contents(path)):
-        numbers = ("real " if variable.real else "complex ") if variable.kind == "array" else ""
-        yield f"  {name if name.isprintable() else repr(name)}: {numbers}{variable}"
+def _list_contents(path: Path) -> list[str]:
+    lines = [f"{path} holds"]
+    with name_files([path]), open_variables(path) as variables:
+        for name, variable, *_ in list_variables(variables):
+            numbers = ("real " if variable.real else "complex ") if variable.kind == "array" else ""
+            lines.append(f"  {name if name.isprintable() else repr(name)}: {numbers}{variable}")
+    return lines
 
 
-def _offer(offer: Offer) -> Iterator[str]:
-    names = list(map(str, offer.paths))
-    default = ", the default" if offer.default else ""
-    yield f"As {offer.candidate.meaning} ({offer.candidate.reading.sizes}){default}:"
-    keywords = "".join(f", {key}={value!r}" for key, value in offer.options.items())
-    yield f"  load_channels({tuple(names) if len(names) > 1 else names[0]!r}{keywords})"
-    path = f"[{','.join(map(_hydra_value, names))}]" if len(names) > 1 else _hydra_value(names[0])
-    keys = {"path": path} | {key: _hydra_value(value) for key, value in offer.options.items()}
-    yield f"  torchrelay channels=file {shlex.join(f'channels.{key}={value}' for key, value in keys.items())}"
+def _list_offers(paths: list[Path]) -> list[str]:
+    """The readings of `H` and `G`, or else of the variables whose shapes fit. Raises the cause if there are none."""
+    offers = []
+    with suppress(ChannelFileError):
+        offers = [offer for files, names in _list_namings(paths) for offer in _offer_readings(files, names)]
+    if not offers and len(paths) == 1:
+        with name_files(paths), open_variables(paths[0]) as variables:
+            fitting = fitting_names(variables)
+        offers = [offer for up, down in fitting for offer in _offer_readings(paths, {"h_name": up, "g_name": down})]
+    if not offers:
+        load_channels(paths if len(paths) > 1 else paths[0])
+    return offers
+
+
+def _list_namings(paths: list[Path]) -> list[tuple[list[Path], dict[str, str]]]:
+    """The files and names to try: `H` and `G` as they are, but first exchanged or joined to imaginary parts."""
+    with open_hops(paths, _UNNAMED) as (H, G):
+        if seem_swapped(H, G):
+            return [(paths[::-1], {} if len(paths) > 1 else {"h_name": G.name, "g_name": H.name}), (paths, {})]
+        hops = {"h_name": H, "g_name": G}
+        joined = {
+            key: x.name for key, hop in hops.items() if hop.real and (x := find_completed(hop.variables, hop.found))
+        }
+        return [(paths, joined), (paths, {key: hops[key].found.name for key in joined})] if joined else [(paths, {})]
+
+
+def _offer_readings(paths: list[Path], names: dict[str, str]) -> Iterator[str]:
+    with open_hops(paths, _UNNAMED | names) as (H, G):
+        default = None
+        with suppress(ChannelFileError):
+            default = None if names else choose_for_hops(H, G)[0].identity
+        for reading in likely_readings(H, G):
+            splits = [] if reading.habits else [read_as(H, G, reading.layout, pairs) for pairs in reading.splits()]
+            yield from (_format_offer(x, paths, names, x.identity == default) for x in (reading, *splits) if x)
+
+
+def _format_offer(reading: Reading, paths: list[Path], names: dict[str, str], default: bool) -> str:
+    """A reading in words, as a call and as a command."""
+    files, options = list(map(str, paths)), names | reading.options
+    keywords = "".join(f", {key}={value!r}" for key, value in options.items())
+    path = f"[{','.join(map(_hydra_value, files))}]" if len(files) > 1 else _hydra_value(files[0])
+    keys = {"path": path} | {key: _hydra_value(value) for key, value in options.items()}
+    return (
+        f"As {reading.meaning} ({reading.sizes}){', the default' if default else ''}:\n"
+        f"  load_channels({tuple(files) if len(files) > 1 else files[0]!r}{keywords})\n"
+        f"  torchrelay channels=file {shlex.join(f'channels.{key}={value}' for key, value in keys.items())}\n"
+    )
 
 
 def _hydra_value(value: str | int) -> str:

@@ -4,13 +4,13 @@ import codecs
 import csv
 import re
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchrelay.files.formats.source import NAMELESS, Source
-from torchrelay.files.variables import ChannelFileError, Variables, array_variable
+from torchrelay.files.variables import NAMELESS, ChannelFileError, Variables, array_variable
 
 MAX_TEXT_BYTES = 2**25
 _OTHER_FORMATS = (b"# Created by Octave", b"MATLAB 5.0 MAT")
@@ -41,14 +41,15 @@ class _Unreadable(Exception):
         self.reason, self.progress = reason, progress
 
 
-def read_text(source: Source) -> Variables | None:
+def is_text(head: bytes) -> bool:
+    return bool(head) and not head.startswith(_OTHER_FORMATS) and not re.search("[\0-\x08\x0e-\x1f]", _decode(head))
+
+
+def read_text(path: Path, size: int) -> Variables:
     """Try every separator and decimal mark. All that read the whole file must agree."""
-    head = source.head
-    if not head or head.startswith(_OTHER_FORMATS) or re.search("[\0-\x08\x0e-\x1f]", _decoded(head, head)):
-        return None
-    if source.size > MAX_TEXT_BYTES:
-        raise ChannelFileError(f"text of {source.size:,} bytes is past the limit of {MAX_TEXT_BYTES:,}: save a .npy")
-    text = _decoded(source.read(0, source.size), head)
+    if size > MAX_TEXT_BYTES:
+        raise ChannelFileError(f"text of {size:,} bytes is past the limit of {MAX_TEXT_BYTES:,}: save a .npy")
+    text = _decode(path.read_bytes())
     stated = re.match(r'"?sep=(.)"?\s*[\r\n]', text, re.IGNORECASE)
     lines = [
         _Line(number, re.sub(r"(?<=[\d.]) +([+-]) +(?=[\d.])", r"\1", line))  # As in 1 + 2i.
@@ -59,7 +60,7 @@ def read_text(source: Source) -> Variables | None:
     for separator in [stated[1]] if stated else [x for x in _SEPARATORS if x in text or x == " "]:
         for decimal_mark in ".," if separator != "," or '"' in text else ".":
             try:
-                matrices.append(_matrix(lines, separator, decimal_mark))
+                matrices.append(_parse_matrix(lines, separator, decimal_mark))
             except _Unreadable as failure:
                 failures[separator, decimal_mark] = failure
     if not matrices:
@@ -68,7 +69,7 @@ def read_text(source: Source) -> Variables | None:
     for dialect, mistake in failures.items():
         # A line that passed for a title may be a row with a mistake, if the rows below it have a second reading.
         with suppress(_Unreadable):
-            if not np.array_equal(matrix, _matrix(lines[-len(matrix) :], *dialect), equal_nan=True):
+            if not np.array_equal(matrix, _parse_matrix(lines[-len(matrix) :], *dialect), equal_nan=True):
                 raise ChannelFileError(mistake.reason)
     if not all(np.array_equal(matrix, other, equal_nan=True) for other in matrices):
         raise ChannelFileError(
@@ -79,11 +80,11 @@ def read_text(source: Source) -> Variables | None:
     return {NAMELESS: array_variable(values.shape, values.dtype, lambda: values)}
 
 
-def _decoded(data: bytes, head: bytes) -> str:
+def _decode(data: bytes) -> str:
     """Numbers are ASCII, so a wrong guess at a code page can only spoil a title."""
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if head.startswith(mark)), None)
-    if encoding is None and len(head) > 1 and not (any(head[0:16:2]) and any(head[1:16:2])):
-        encoding = "utf-16-le" if head[0] else "utf-16-be"
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
+    if encoding is None and len(data) > 1 and not (any(data[0:16:2]) and any(data[1:16:2])):
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8-sig")
     except UnicodeDecodeError:
@@ -95,16 +96,16 @@ def _is_comment(line: str) -> bool:
     return line.lstrip().startswith(("#", "%", "//", "```")) and not _SPREADSHEET_ERROR.match(line)
 
 
-def _matrix(lines: list[_Line], separator: str, decimal_mark: str) -> NDArray[Any]:
-    rows = _table([(line, _cells(line, separator)) for line in lines], decimal_mark)
+def _parse_matrix(lines: list[_Line], separator: str, decimal_mark: str) -> NDArray[Any]:
+    rows = _strip_labels([(line, _split_line(line, separator)) for line in lines], decimal_mark)
     if not rows:
         raise _Unreadable("this text has no row of numbers; expected a matrix with a row on each line", -1)
     numbers: list[complex] = []
     first, width = rows[0][0], len(rows[0][1])
     for line, cells in rows:
         for column, cell in enumerate(cells, 1):
-            if (number := _number(cell, decimal_mark)) is None:
-                other_mark = _number(cell, "," if decimal_mark == "." else ".") is not None
+            if (number := _parse_number(cell, decimal_mark)) is None:
+                other_mark = _parse_number(cell, "," if decimal_mark == "." else ".") is not None
                 fault = "but other numbers have another decimal mark" if other_mark else f"which is not {_A_NUMBER}"
                 # A cell with a separator in it shows that the line was split at the wrong one.
                 progress = 0 if re.search("[;|\t]", cell) else len(numbers)
@@ -116,7 +117,7 @@ def _matrix(lines: list[_Line], separator: str, decimal_mark: str) -> NDArray[An
     return np.array(numbers, complex).reshape(len(rows), width)
 
 
-def _cells(line: _Line, separator: str) -> list[str]:
+def _split_line(line: _Line, separator: str) -> list[str]:
     if separator == " ":
         return [cell.strip('"') for cell in line.text.split()]
     try:
@@ -129,7 +130,7 @@ def _cells(line: _Line, separator: str) -> list[str]:
     return cells
 
 
-def _table(rows: list[tuple[_Line, list[str]]], decimal_mark: str) -> list[tuple[_Line, list[str]]]:
+def _strip_labels(rows: list[tuple[_Line, list[str]]], decimal_mark: str) -> list[tuple[_Line, list[str]]]:
     """The rows without titles, column names and row labels."""
     if not rows:
         return rows
@@ -153,7 +154,7 @@ def _is_title(line: _Line, cells: list[str], decimal_mark: str) -> bool:
         return False
     if _NUMBER_START.match(line.text.lstrip(",;|")) and not _WORD.search(line.text):
         return False
-    numbers = [cell for cell in cells if _number(cell, decimal_mark) is not None]
+    numbers = [cell for cell in cells if _parse_number(cell, decimal_mark) is not None]
     return all(cell.isdecimal() for cell in numbers) if 2 * len(numbers) >= len(cells) else True
 
 
@@ -161,14 +162,14 @@ def _are_names(cells: list[str], below: list[tuple[_Line, list[str]]], decimal_m
     """Whether `cells` are words, or the column numbers that pandas writes above entries that are not integers."""
     if _count_up(cells):
         return bool(below) and not any(re.fullmatch(r"[+-]?\d+", cell) for _, row in below for cell in row[1:])
-    return all(_number(cell, decimal_mark) is None for cell in cells)
+    return all(_parse_number(cell, decimal_mark) is None for cell in cells)
 
 
 def _count_up(cells: list[str]) -> bool:
     return cells == [str(number) for number in range(len(cells))]
 
 
-def _number(cell: str, decimal_mark: str) -> complex | None:
+def _parse_number(cell: str, decimal_mark: str) -> complex | None:
     text = re.sub(r" *([+-]) *", r"\1", cell.lower()) if " " in cell else cell.lower()
     text = re.sub(r"(?<=[+-])([ij])\*?([\d.,].*)", r"\2\1", text.replace("+-", "-"))  # As in 1+j2.
     # Python would read 1_0, and a lone i. Accountants write (5) for -5.

@@ -1,0 +1,100 @@
+"""HDF5: as h5py writes it, as MATLAB's v7.3 `.mat`, and as Octave's `save -hdf5`."""
+
+import re
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cache, partial
+from math import prod
+from typing import IO, Any
+
+import h5py
+import numpy as np
+
+from torchrelay.files.matlab import MATLAB_NUMBERS
+from torchrelay.files.variables import Variable, Variables, array_variable
+
+_OCTAVE_NUMBERS = re.compile(r"(float )?(complex |u?int\d+ )?(diagonal )?(matrix|scalar)")
+_MAX_AXES = 32
+
+
+def read_hdf5(stream: IO[bytes], stack: ExitStack, matlab: bool) -> Variables:
+    file = stack.enter_context(h5py.File(stream))
+    return {
+        name: replace(_octave_variable(file[name]), wrapper=plain) if _is_octave(file[name]) else plain
+        for name, plain in _fields(file, matlab, ()).items()
+    }
+
+
+def _fields(group: h5py.Group, matlab: bool, parents: tuple[h5py.Group, ...]) -> Variables:
+    """The members of a group, less MATLAB's own, broken links and links back to a parent."""
+    parents = (*parents, group)
+    members = {name: group.get(name) for name in group if not name.startswith("#")}
+    return {
+        name: _variable(item, matlab, parents)
+        for name, item in members.items()
+        if isinstance(item, h5py.Dataset | h5py.Group) and item not in parents
+    }
+
+
+def _variable(item: h5py.Dataset | h5py.Group, matlab: bool, parents: tuple[h5py.Group, ...]) -> Variable:
+    kind = _matlab_class(item)
+    if isinstance(item, h5py.Group):
+        if "MATLAB_sparse" in item.attrs:
+            return Variable("sparse")
+        return Variable("struct", (), cache(partial(_fields, item, matlab, parents)))
+    if item.shape is None or item.attrs.get("MATLAB_empty", 0):
+        return Variable("empty")
+    # MATLAB writes its column-major arrays with the axes reversed.
+    reverse = matlab or bool(kind)
+    shape = item.shape[::-1] if reverse else item.shape
+
+    def read() -> Any:
+        return item[...].T if reverse else item[...]
+
+    if h5py.check_ref_dtype(item.dtype):
+        field_of_struct_array = not kind and _matlab_class(parents[-1]) == "struct"
+        entries = cache(lambda: [_variable(item.file[at], matlab, parents) for at in read().flat])
+        return Variable("list" if field_of_struct_array else "cell", shape, entries)
+    if kind and kind not in MATLAB_NUMBERS:
+        return Variable(kind, shape)
+    if item.dtype == object:
+        return Variable("text or ragged rows", shape)
+    return array_variable(shape, item.dtype, read)
+
+
+def _matlab_class(item: h5py.Dataset | h5py.Group) -> str:
+    kind = item.attrs.get("MATLAB_class", "")
+    return kind.decode() if isinstance(kind, bytes) else str(kind)
+
+
+def _is_octave(item: h5py.Dataset | h5py.Group) -> bool:
+    return isinstance(item, h5py.Group) and "OCTAVE_NEW_FORMAT" in item.attrs and {"type", "value"} <= set(item)
+
+
+def _octave_variable(group: h5py.Group, in_struct_array: bool = False) -> Variable:
+    """Octave keeps each variable as a group of a `type` and a `value`, whose axes are reversed."""
+    if not _is_octave(group) or group["type"].shape != ():
+        return Variable("a variable that Octave did not finish writing")
+    kind, value = group["type"][()].decode(), group["value"]
+    if "OCTAVE_EMPTY_MATRIX" in group.attrs:
+        return Variable("empty")
+    if _OCTAVE_NUMBERS.fullmatch(kind):
+        return array_variable(value.shape[::-1], value.dtype, lambda: value[...].T)
+    if kind == "cell" and value["dims"].size <= _MAX_AXES:
+        return _octave_cell(value, "list" if in_struct_array else "cell")
+    if kind in ("scalar struct", "struct"):
+        return Variable("struct", (), cache(lambda: {x: _octave_variable(value[x], kind == "struct") for x in value}))
+    return Variable(kind)
+
+
+def _octave_cell(value: h5py.Group, kind: str) -> Variable:
+    shape = tuple(map(int, value["dims"][...][::-1]))
+
+    @cache
+    def read() -> list[Variable]:
+        # The entries are `_00`, `_01`, ..., with the first axis varying fastest.
+        numbered = {int(name[1:]): name for name in value if name != "dims"}
+        places = np.arange(prod(shape)).reshape(shape, order="F")
+        return [_octave_variable(value[numbered[int(place)]]) for place in places.flat]
+
+    return Variable(kind, shape, read)
