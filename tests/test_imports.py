@@ -10,7 +10,7 @@ ROOT = Path(__file__).parents[1]
 # Each part may import those before it.
 PARTS = ["utils", "model", "channels", "scoring", "solvers", "layer", "selfcheck", "files", "experiments", "inspect"]
 EXPERIMENTS = "torchrelay.experiments"
-EXPERIMENT_PARTS = ["errors", "results", "output_folders", "config", "running", "launch", "cli"]
+EXPERIMENT_PARTS = ["errors", "results", "config", "running", "launch", "cli"]
 CONIC, GRADIENT = "torchrelay.solvers.conic", "torchrelay.solvers.gradient"
 LIBRARY_HOMES = {
     **dict.fromkeys(["hydra", "omegaconf"], EXPERIMENTS),

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests.experiments.commands import TINY
-from torchrelay.experiments.config import memory
+from torchrelay.experiments.config import curve
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ from torchrelay.experiments.config import memory
     ],
 )
 def test_bad_command_line(cli, monkeypatch, line, cause):
-    monkeypatch.setattr(memory, "physical_memory", lambda: 2**33)
+    monkeypatch.setattr(curve, "physical_memory", lambda: 2**33)
     assert cause in cli.refused(line)
     assert os.listdir() == ["own_solvers.py"]
 

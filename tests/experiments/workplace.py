@@ -15,8 +15,9 @@ import pytest
 import yaml
 
 from torchrelay.experiments.cli import main
-from torchrelay.experiments.config import replot
-from torchrelay.experiments.results import figure, report
+from torchrelay.experiments.config import figure_keys
+from torchrelay.experiments.results import figure
+from torchrelay.experiments.running import run
 
 # A user's solver: NAF at a share of the power. It logs its batches, and can be told to stall or to be interrupted.
 _SOLVER = """
@@ -163,7 +164,7 @@ def plotting(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def cli(plotting, monkeypatch):
     """As `plotting`, but without the plots, which take most of a small run's time."""
-    monkeypatch.setattr(report, "save_figure", lambda *arguments: None)
+    monkeypatch.setattr(run, "save_figure", lambda *arguments: None)
     return plotting
 
 
@@ -171,6 +172,6 @@ def cli(plotting, monkeypatch):
 def figures(cli, monkeypatch):
     """The figures that `cli` would have saved."""
     made = []
-    for module in (report, replot):
+    for module in (run, figure_keys):
         monkeypatch.setattr(module, "save_figure", lambda *given: made.append(figure.make_figure(*given[:-1])))
     return made

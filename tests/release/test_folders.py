@@ -14,7 +14,7 @@ import torch
 
 import torchrelay as tr
 from tests.release.checks import assert_chunks_kept, assert_rows_kept, revisions
-from torchrelay.experiments.config.earlier_releases import BEFORE_THE_KEY_EXISTED
+from torchrelay.experiments.config.schema import BEFORE_THE_KEY_EXISTED
 from torchrelay.experiments.results.settings import dotted
 from torchrelay.experiments.running import measure
 

@@ -15,6 +15,10 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, MissingMandatoryValue, OmegaConfBaseException
 from tqdm import tqdm
 
+DISK_FULL = errno.ENOSPC, errno.EDQUOT
+# Torch has no error class for this on a CPU.
+_NO_MEMORY = "out of memory|allocate memory|not enough memory|bad_alloc"
+
 
 def say(message: object) -> None:
     """Print to standard error, above the progress bar."""
@@ -45,7 +49,7 @@ def unknown(kind: str, name: str, known: Iterable[Any]) -> str:
 
 
 @contextmanager
-def about(subject: str | None) -> Iterator[None]:
+def error_context(subject: str | None) -> Iterator[None]:
     """Say which part of the config a bad value belongs to."""
     try:
         yield
@@ -56,17 +60,28 @@ def about(subject: str | None) -> Iterator[None]:
 
 
 @contextmanager
-def naming_a_full_disk(folder: Path) -> Iterator[None]:
+def explain_full_disk(folder: Path) -> Iterator[None]:
     """The system's own error names a temporary file or none, and does not say that nothing is lost."""
     try:
         yield
     except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+        if error.errno not in DISK_FULL:
             raise
         raise OSError(
             f"the disk or quota of {folder} is full. What is stored there is intact: free some space, "
             "and the same command with the same output_dir goes on"
         ) from error
+
+
+@contextmanager
+def explain_lack_of_memory(draws: int) -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not re.search(_NO_MEMORY, str(error)):
+            raise
+        remedy = f"set chunk_size below {draws:,}" if draws > 1 else "take fewer pairs or antennas"
+        raise ValueError(f"out of memory: {remedy}. Finished chunks are kept") from error
 
 
 def describe(error: BaseException) -> str:

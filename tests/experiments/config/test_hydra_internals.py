@@ -62,11 +62,13 @@ def test_overrides_are_parsed_and_quoted():
     assert internals.parse_override(f"a={internals.quoted(odd)}").value == odd
 
 
-def test_the_parts_of_a_config_are_listed(started):
-    place = f"file://{started}"
-    main, study = internals.config_parts("main", ["experiment=study", "size=3"], [place])
-    assert (main.name, main.package, list(main.content)) == ("main", "", ["size", "job", "stamp"])
-    assert study == (place, "experiment/study", "", {"size": 2})
+def test_a_command_knows_the_keys_that_it_and_its_files_set(started, monkeypatch):
+    monkeypatch.setattr(HydraConfig.instance(), "cfg", None)
+    HydraConfig.instance().set_config(hydra.compose("main", ["experiment=study", "+a={b:3}"], return_hydra_config=True))
+    command = internals.Command()
+    assert command.folders == [started]
+    assert command.typed_keys == {"experiment", "a", "a.b"}
+    assert command.keys_set() - command.typed_keys == {"size", "job", "stamp"}
 
 
 class Preview(Callback):

@@ -1,11 +1,14 @@
-"""The manual lists every key."""
+"""The manual lists every key, counts may be written as `1e3`, and lists have a limit."""
 
 import dataclasses
 from pathlib import Path
 
+import pytest
 from omegaconf import OmegaConf
 
 import torchrelay as tr
+from tests.experiments.commands import TINY
+from torchrelay.experiments.cli import respell_counts
 from torchrelay.experiments.config import schema
 
 
@@ -19,3 +22,34 @@ def test_every_key_is_documented():
     for solver in (tr.ProjectedGradient, tr.Alternating, tr.Simplified):
         keys += [f"backend.{field.name}" for field in dataclasses.fields(solver)]
     assert [key for key in keys if f"`{key}`" not in page] == []
+
+
+@pytest.mark.parametrize(
+    ("typed", "read"),
+    [
+        ("realizations=1e3", "realizations=1000"),
+        ("++chunk_size=2.5E+2,10.0", "++chunk_size=250,10"),
+        ("ber={symbols:1e4,detector:ml}", "ber={symbols:10000,detector:ml}"),
+        ("scenario.streams=[1.0,2]", "scenario.streams=[1,2]"),
+        ("realizations=1.5", None),
+        ("seed=18446744073709551615", None),
+        ("scenario.noise_db=1e1", None),
+        ("curves=[{label:'pairs:1e3,b'}]", None),
+    ],
+)
+def test_only_whole_counts_are_respelled(typed, read):
+    assert respell_counts(typed) == (read or typed)
+
+
+def test_counts_in_a_file_whose_ending_is_in_capitals_and_in_a_solver(cli):
+    cli.write("mine/experiment/study.YAML", "realizations: 1e1\nbackend: {max_iterations: 2e0, tolerance: 0}\n")
+    cli.run(f"{TINY} --config-dir mine experiment=study ber.symbols=1e1 output_dir=out")
+    row = cli.rows("out")[0]
+    assert (row["realizations"], row["iterations"], row["bits"]) == ("10", "2", str(10 * 10 * 2 * 2))
+
+
+def test_a_long_list_is_refused_before_it_is_parsed(cli):
+    powers = ",".join(str(i / 100) for i in range(1001))
+    assert "has 1,001 values, and the limit is 1,000" in cli.refused(f"scenario.source_power_db=[{powers}")
+    cli.write("mine/scenario/long.yaml", f"relay_power_db: [{powers}]")
+    assert "long.yaml: relay_power_db has 1,001 values" in cli.refused("--config-dir mine scenario=long")

@@ -5,7 +5,7 @@ import pytest
 
 import torchrelay as tr
 from tests.experiments.commands import ONE, TINY, network
-from torchrelay.experiments.results.history import thinned
+from torchrelay.experiments.results.chunks import thin_history
 from torchrelay.experiments.running import measure
 
 
@@ -25,7 +25,7 @@ def test_convergence_and_cdf_over_chunks_that_stop_at_different_iterations(cli, 
 
 
 def test_the_kept_iterations_are_those_of_stored_chunks():
-    assert thinned(np.arange(42.0)[None])[0].tolist() == [*range(16), *range(16, 32, 2), 32, 36, 40, 41]
+    assert thin_history(np.arange(42.0)[None])[0].tolist() == [*range(16), *range(16, 32, 2), 32, 36, 40, 41]
 
 
 @pytest.mark.parametrize(("plot", "batches"), [("seconds", [1, 2, 2]), ("worst_nmse", [2, 2])])

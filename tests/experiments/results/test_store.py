@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from tests.experiments.commands import BRIEF, FEW_STEPS
-from torchrelay.experiments.results.origins import Origin
+from torchrelay.experiments.results.chunks import Origin
 from torchrelay.experiments.results.settings import CurveSettings, Point, Settings
 from torchrelay.experiments.results.store import Store
 

@@ -1,1 +1,1 @@
-"""From YAML files and the command line to a checked job of typed, frozen values."""
+"""From YAML files and the command line to a checked job."""

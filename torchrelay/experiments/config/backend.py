@@ -9,8 +9,7 @@ import torch
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
-from torchrelay.experiments.config.resuming import Reading
-from torchrelay.experiments.config.targets import Target, import_target, plain
+from torchrelay.experiments.config.groups import Group, Target, import_target, json_values
 from torchrelay.experiments.results.settings import Values
 from torchrelay.model.network import Network
 from torchrelay.model.problem import Problem, unit_problem
@@ -60,7 +59,7 @@ def backend_keys(keys: Values) -> list[str]:
     return _target(keys).arguments()
 
 
-def read_backend(keys: Values) -> Reading[Backend]:
+def read_backend(keys: Values) -> Group[Backend]:
     target = _target(keys)
     try:
         solver = instantiate({"_target_": target.call, **target.options}, _convert_="all")
@@ -70,7 +69,9 @@ def read_backend(keys: Values) -> Reading[Backend]:
         raise TypeError(f"backend._target_ must give a torchrelay.Solver, got {type(solver).__name__}")
     fields = defaults = target.defaults()
     if dataclasses.is_dataclass(solver):
-        fields = plain({field.name: getattr(solver, field.name) for field in dataclasses.fields(solver) if field.init})
+        fields = json_values(
+            {field.name: getattr(solver, field.name) for field in dataclasses.fields(solver) if field.init}
+        )
 
     keywords = {key: keys.get(key, default) for key, default in _SOLVE_KEYWORDS.items()}
     weights = keywords["weights"]
@@ -84,12 +85,12 @@ def read_backend(keys: Values) -> Reading[Backend]:
     check_integer(f"{type(solver).__name__}.revision", revision, 0)
 
     weights = tuple(weights) if isinstance(weights, list) else weights
-    built_in = [kind.__name__ for kind in type(solver).__mro__ if kind.__module__.startswith("torchrelay.")]
-    return Reading(
+    built_in = [f"{kind.__name__}." for kind in type(solver).__mro__ if kind.__module__.startswith("torchrelay.")]
+    return Group(
         Backend(solver, revision, keywords["objective"], weights, robust),
         in_effect={"_target_": keys["_target_"], **keywords, **fields, **target.options},
         defaults=defaults | _SOLVE_KEYWORDS | ours,
-        owners=("backend", *reversed(built_in)),
+        prefixes=("backend.", *reversed(built_in)),
         may_change=tuple(name for kind, names in _MAY_CHANGE.items() if isinstance(solver, kind) for name in names),
     )
 

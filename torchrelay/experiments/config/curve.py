@@ -1,120 +1,97 @@
-"""One curve of a run: one backend on one scenario and one source of channels, at each of its powers.
-
-In a run with an `x.key`, each x value of a curve is a curve of its own, with the same label.
-"""
+"""One curve of a run, read and checked: a backend on a scenario and a source of channels, at each of its powers."""
 
 import functools
+import os
+import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
+from torchrelay.experiments.config import schema
 from torchrelay.experiments.config.backend import Backend, read_backend
-from torchrelay.experiments.config.channel_files import ChannelFile, FileLoader
-from torchrelay.experiments.config.channels import ChannelModel, Channels, read_channels
 from torchrelay.experiments.config.curve_list import CurveKeys
-from torchrelay.experiments.config.resuming import Settled, settle
-from torchrelay.experiments.config.scenario import Scenario, read_scenario
-from torchrelay.experiments.results.settings import CurveSettings, Powers, Values, X, dotted, first_number, nested
+from torchrelay.experiments.config.groups import Group, read_group
+from torchrelay.experiments.config.network import (
+    ChannelFile,
+    Channels,
+    FileLoader,
+    Scenario,
+    read_channels,
+    read_scenario,
+)
+from torchrelay.experiments.errors import error_context
+from torchrelay.experiments.results.settings import CurveSettings, Values, dotted, nested
 from torchrelay.model.network import Network
+from torchrelay.scoring.ber import check_detection
+from torchrelay.scoring.bound import lower_bound
+from torchrelay.solvers.conic.base import ConicSolver
+from torchrelay.solvers.solve import solve
 
 _ENTRIES_AT_ONCE = 2**24
+_USUAL_SNR_DB = -30, 60
+_TRIAL_DRAWS = 8
 
 
 @dataclass(frozen=True)
 class Curve:
-    """`realizations` is the job's, or fewer if the curve's channel file has no more."""
+    """In a run with an `x.key`, each x value of a curve is a curve of its own, with the same label."""
 
-    label: str
-    x: X | None
-    points: tuple[Powers, ...]
-    realizations: int
+    keys: CurveKeys  # As the config gives them.
+    groups: Mapping[str, Group[Any]]  # As they are in effect.
+    settings: CurveSettings  # As the folder records them.
+    realizations: int  # The job's, or fewer if the curve's channel file has no more.
     scenario: Scenario
     channels: Channels
     backend: Backend
 
-    @property
-    def name(self) -> str:
-        return name_of(self.label, self.x)
-
-    @property
-    def file(self) -> ChannelFile | None:
-        return self.channels.source if isinstance(self.channels.source, ChannelFile) else None
-
     @functools.cached_property
     def draws_at_once(self) -> int:
         """The most draws whose channels and relay matrices fit comfortably in memory."""
-        sizes, direct = self.scenario.sizes, self.channels.choice.direct_loss_db is not None
+        sizes, direct = self.scenario.sizes, self.channels.direct_loss_db is not None
         links = direct * sizes.pairs**2 * max(sizes.sources) * max(sizes.destinations)
         return max(1, _ENTRIES_AT_ONCE // (sizes.entries + links))
 
-    def network(self, draws: range, powers: Powers, device: torch.device | str = "cpu") -> Network:
-        """The true one."""
-        return self.scenario.network(self.channels.true(draws), powers, device)
+    def network(self, draws: range, point: int, device: torch.device | str = "cpu") -> Network:
+        """The true network at the curve's pair of powers number `point`."""
+        return self.scenario.network(self.channels.true(draws), self.settings.points[point], device)
 
-    def networks(self, draws: range, powers: Powers, device: torch.device | str = "cpu") -> tuple[Network, Network]:
-        """The true one, and the one that the solver is given. Without a channel error they are one object."""
-        true = self.channels.true(draws)
+    def networks(self, draws: range, point: int, device: torch.device | str = "cpu") -> tuple[Network, Network]:
+        """The true network, and the one that the solver is given. Without a channel error they are one object."""
+        true, powers = self.channels.true(draws), self.settings.points[point]
         network = self.scenario.network(true, powers, device)
-        estimated = self.channels.estimated(true, draws, self.backend.robust)
+        estimated = self.channels.estimate(true, draws, self.backend.robust)
         return network, network if estimated is None else self.scenario.network(estimated, powers, device)
 
 
-def name_of(label: str, x: X | None) -> str:
-    """How messages refer to a curve."""
-    return f"curve {label!r}" + ("" if x is None else f" at x={first_number(x):g}")
-
-
-class CurveReading(NamedTuple):
-    """A curve, what its folder records of it, and the keys of each group that it was made from."""
-
-    curve: Curve
-    settings: CurveSettings
-    groups: Mapping[str, Settled[Any]]
-
-
 def read_curve(
-    keys: CurveKeys,
-    stored: Values | None,
-    keys_set: Collection[str],
-    files: FileLoader,
-    seed: int,
-    realizations: int,
-) -> CurveReading:
+    keys: CurveKeys, stored: Values | None, keys_set: Collection[str], files: FileLoader, run: schema.Config
+) -> Curve:
     """Check a curve's keys. A folder's `stored` settings supply those that are not in `keys_set`."""
 
-    def settled(group: str, read: Any) -> Settled[Any]:
+    def read(group: str, reader: Any) -> Group[Any]:
         names = {key.split(".")[1] for key in keys_set if key.startswith(f"{group}.")}
         if group == "backend":
             # Its config holds no defaults, so all that it has was set. Any other key was meant for another backend.
             names = set(keys.groups[group])
-        return settle(read, keys.groups[group], nested(stored).get(group) if stored else None, names)
+        return read_group(reader, keys.groups[group], nested(stored).get(group) if stored else None, names)
 
-    channels = settled("channels", read_channels)
-    target = channels.value.target
-    file = files.load(target) if "path" in target.options else None
+    channels = read("channels", read_channels)
+    file = files.load(channels.value) if "path" in channels.value.options else None
     if file:
         _check_file(keys, file)
-    scenario = settled("scenario", functools.partial(read_scenario, file_sizes=file.sizes if file else None))
-    groups = {"channels": channels, "scenario": scenario, "backend": settled("backend", read_backend)}
+    scenario = read("scenario", functools.partial(read_scenario, file_sizes=file.sizes if file else None))
+    groups = {"channels": channels, "scenario": scenario, "backend": read("backend", read_backend)}
+    if not file:
+        scenario.value.sizes.check()
 
     recorded = dotted({name: group.recorded for name, group in groups.items()})
     implied = dotted({name: group.implied for name, group in groups.items()})
     settings = CurveSettings(keys.label, recorded | ({"channels.sha256": file.sha256} if file else {}), implied, keys.x)
-    sizes, dtype = scenario.value.sizes, files.dtype
-    curve = Curve(
-        keys.label,
-        keys.x,
-        tuple(settings.points),
-        min(realizations, file.count) if file else realizations,
-        scenario.value,
-        Channels(file or ChannelModel(target, sizes, seed, dtype), channels.value, sizes, seed, dtype),
-        groups["backend"].value,
-    )
-    if not file:
-        sizes.check()
-    return CurveReading(curve, settings, groups)
+    realizations = min(run.realizations, file.count) if file else run.realizations
+    source = Channels(channels, file, scenario.value.sizes, run.seed, files.dtype)
+    return Curve(keys, groups, settings, realizations, scenario.value, source, groups["backend"].value)
 
 
 def _check_file(keys: CurveKeys, file: ChannelFile) -> None:
@@ -123,3 +100,84 @@ def _check_file(keys: CurveKeys, file: ChannelFile) -> None:
     for name, size in file.sizes._asdict().items():
         if f"scenario.{name}" in keys.demanded and (asked := keys.groups["scenario"][name]) != size:
             raise ValueError(f"scenario.{name} is {asked}, but {file.name} sets it to {size}")
+
+
+def inherit_values(new: CurveKeys, old: Collection[Curve]) -> Values:
+    """What a folder supplies to a new curve or x value: that which it supplied to the `old` ones alike."""
+    own = [curve for curve in old if curve.keys.label == new.label]
+    values: dict[str, Any] = {}
+    for group, given in new.groups.items():
+        kept = {key for curve in own or old for key in curve.groups[group].kept}
+        if group == "backend" and not own:
+            kept &= {"weights"}  # Solvers share no options.
+        for key in kept:
+            free = [c.groups[group].in_effect for c in own or old if f"{group}.{key}" not in c.keys.demanded]
+            found = [in_effect[key] for in_effect in free if key in in_effect]
+            if found and found.count(found[0]) == len(found):
+                values |= dotted({group: {key: found[0], "_target_": given.get("_target_")}})
+    return values
+
+
+def check_memory(curve: Curve, draws: int) -> None:
+    """Refuse a chunk of so many draws that cannot fit. The estimates are low, so that all that would run does."""
+    sizes, memory, itemsize = curve.scenario.sizes, physical_memory(), curve.channels.dtype.itemsize
+    channels = 2 * sizes.entries * itemsize  # As drawn, and in unit form.
+    streams = curve.scenario.keys["streams"] or min(sizes.sources + sizes.destinations)
+    links = sizes.pairs**2 * max(sizes.destinations) * (streams if isinstance(streams, int) else 1)
+    for what, needed, remedy in (
+        ("one draw", channels + links * itemsize, "take fewer pairs or antennas"),
+        (f"a chunk of {draws:,} draws", draws * channels, "lower chunk_size or leave it out"),
+    ):
+        if memory and needed > memory:
+            amounts = f"at least {needed / 2**30:,.0f} GiB of memory, and this machine has {memory / 2**30:,.0f}"
+            raise ValueError(f"{what} needs {amounts}: {remedy}")
+
+
+def physical_memory() -> int | None:
+    """In bytes, where the system tells."""
+    try:
+        return max(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), 0) or None
+    except (AttributeError, ValueError, OSError):
+        return None
+
+
+def try_out(curve: Curve, run: schema.Config) -> None:
+    """Without solving, raise if the channels, the solver, the detector or the bound refuse the curve."""
+    draws, backend = range(min(_TRIAL_DRAWS, curve.draws_at_once, curve.realizations)), curve.backend
+    network, believed = curve.networks(draws, 0)
+    with error_context(_keys_beyond_the_paper(curve)):
+        solve(believed[:0], backend.solver, **backend.keywords(network))
+    if isinstance(backend.solver, ConicSolver):
+        backend.solver.checked_size(backend.problem(network))
+    if run.ber.symbols:
+        check_detection(run.ber.modulation, run.ber.detector, max(network.streams))
+    if run.bound:
+        with error_context("bound=true"):
+            lower_bound(network[:0])
+    _warn_of_unusual_snr(curve, network)
+
+
+def _keys_beyond_the_paper(curve: Curve) -> str | None:
+    """Those that the solver may refuse, which it does by the names that they have in `Network`."""
+    channels, honours = curve.channels, curve.backend.solver.honours
+    wanted = {
+        "scenario.per_antenna": curve.scenario.keys["per_antenna"] and "relay_antenna_power" not in honours,
+        "channels.direct_loss_db": channels.direct_loss_db is not None and "direct" not in honours,
+        "backend.robust": curve.backend.robust and channels.error_db is not None and "h_error_variance" not in honours,
+    }
+    return ", ".join(key for key, refused in wanted.items() if refused) or None
+
+
+def _warn_of_unusual_snr(curve: Curve, network: Network) -> None:
+    noise_db, relay_noise_db = curve.scenario.keys["noise_db"], curve.scenario.keys["relay_noise_db"]
+    source_db, relay_db = map(max, zip(*curve.settings.points, strict=True))
+    hops = {"first": (network.H, source_db - relay_noise_db), "second": (network.G, relay_db - noise_db)}
+    for hop, (X, above_noise_db) in hops.items():
+        gains = X.to(torch.complex128).abs().square().mean((-2, -1)).amax(-1)
+        snr = 10 * float(gains.nanmedian().log10()) + above_noise_db
+        if snr < _USUAL_SNR_DB[0] or snr > _USUAL_SNR_DB[1]:
+            warnings.warn(
+                f"the {hop} hop's SNR is {snr:.0f} dB for one antenna at the highest power: "
+                f"check that scenario.noise_db ({noise_db:g}) and the powers suit the channels' units",
+                stacklevel=2,
+            )

@@ -1,43 +1,43 @@
-"""Expanding the key `curves` to a complete scenario, backend and channels for each curve."""
+"""The keys `curves` and `x`: a complete scenario, backend and channels for each curve at each x value."""
 
 import copy
-from collections.abc import Mapping
-from dataclasses import dataclass
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from torchrelay.experiments.config.command import Command
+from torchrelay.experiments.config import schema
+from torchrelay.experiments.config.backend import backend_keys
+from torchrelay.experiments.config.hydra_internals import Command
+from torchrelay.experiments.config.network import channel_keys
 from torchrelay.experiments.config.schema import CURVE_GROUPS
-from torchrelay.experiments.errors import about, unknown
-from torchrelay.experiments.results.settings import Values, X, leaves
+from torchrelay.experiments.errors import error_context, unknown
+from torchrelay.experiments.results.settings import SOURCE_POWER, Values, X, first_number, leaves
 
 
 @dataclass(frozen=True)
 class CurveKeys:
-    """One curve's part of the config, resolved but not yet checked.
-
-    Attributes:
-        label: The curve's name.
-        groups: The keys of its scenario, backend and channels.
-        switches: Its own choices of scenario and channels, as in `scenario=two_way`.
-        demanded: The keys that the curve or the command line sets by name.
-        own: Those that the curve sets.
-        x: Its place on the x-axis, if the run has an `x.key`. A curve then has one of these for each place.
-        swept: The keys that have their value from `x`.
-    """
+    """One curve's part of the config, resolved but not yet checked. With an `x.key` there is one for each x value."""
 
     label: str
-    groups: Mapping[str, Values]
-    switches: tuple[str, ...]
-    demanded: frozenset[str]
-    own: frozenset[str]
+    groups: Mapping[str, Values]  # The keys of its scenario, backend and channels.
+    switches: tuple[str, ...]  # Its own choices of scenario and channels, as in `scenario=two_way`.
+    demanded: frozenset[str]  # The keys that the curve or the command line sets by name.
+    own: frozenset[str]  # Those that the curve sets.
     x: X | None = None
-    swept: tuple[str, ...] = ()
+    swept: tuple[str, ...] = ()  # The keys that have their value from `x`.
+
+    @property
+    def name(self) -> str:
+        """How messages refer to the curve."""
+        return f"curve {self.label!r}" + ("" if self.x is None else f" at x={first_number(self.x):g}")
 
 
 def expand_curves(config: DictConfig, command: Command) -> list[CurveKeys]:
-    typed = command.typed_keys()
+    typed = command.typed_keys
     chosen = command.choices.get("backend") or "backend"
     if "backend._target_" in typed:
         chosen = str(config.backend._target_).rpartition(".")[2]
@@ -50,7 +50,7 @@ def expand_curves(config: DictConfig, command: Command) -> list[CurveKeys]:
 
     curves = []
     for number, entry in enumerate(entries, 1):
-        with about(None if config.curves is None else f"curve {entry.get('label', number)!r}"):
+        with error_context(None if config.curves is None else f"curve {entry.get('label', number)!r}"):
             curves.append(_curve(entry, config, command, chosen, typed))
     labels = [curve.label for curve in curves]
     for label in labels:
@@ -115,3 +115,86 @@ def _curve(entry: dict[str, Any], config: DictConfig, command: Command, chosen: 
 
 def _plain(node: Any) -> Any:
     return OmegaConf.to_container(node, resolve=True, throw_on_missing=True)
+
+
+def read_x_axis(axis: schema.X) -> schema.X:
+    """Return both keys as lists or None. Each is checked on its own, since a folder may yet supply the other."""
+    keys = [] if axis.key is None else schema.as_list(axis.key)
+    for name in keys:
+        group, _, rest = str(name).partition(".")
+        if group not in CURVE_GROUPS or not rest:
+            raise ValueError(
+                f"x.key must be a key of scenario, channels or backend, such as scenario.pairs, got {name!r}; "
+                "--multirun repeats a run for the values of any other"
+            )
+    listed = [] if axis.values is None else schema.to_integers(schema.as_list(axis.values))
+    schema.check_length("x.values", len(listed))
+    for value in listed:
+        if not all(type(number) in (int, float) and math.isfinite(number) for number in schema.as_list(value)):
+            raise ValueError(f"x.values must be a list of numbers such as [4,6,8], got {value!r} in it")
+    values = [tuple(x) if isinstance(x, list) else x for x in listed]
+    if len(set(map(first_number, values))) < len(listed):
+        raise ValueError(f"x.values must not repeat a value, got {listed}")
+    return schema.X(keys or None, values or None)
+
+
+def at_each_value(curves: Sequence[CurveKeys], axis: schema.X) -> list[CurveKeys]:
+    """A key reaches each curve that has it, unless the curve sets it itself. Other curves stay level."""
+    if not axis.key and not axis.values:
+        return list(curves)
+    if not (axis.key and axis.values):
+        raise ValueError("x.key and x.values go together, as in x.key=scenario.pairs 'x.values=[2,3,4]'")
+    for x in axis.values:
+        if isinstance(x, tuple) and len(x) != len(axis.key):
+            raise ValueError(f"each of x.values must be one number, or one for each key of x.key, got {list(x)}")
+    known = [set(_known_keys(curve)) for curve in curves]
+    reached: list[list[str]] = [[] for _ in curves]
+    for key in axis.key:
+        having = [i for i, names in enumerate(known) if ".".join(key.split(".")[:2]) in names]
+        if not having:
+            group = key.partition(".")[0] + "."
+            names = sorted({name.removeprefix(group) for own in known for name in own if name.startswith(group)})
+            raise ValueError(f"x.key: {unknown('key', key, names)}")
+        if not (free := [i for i in having if key not in curves[i].own]):
+            raise ValueError(f"x.key={key} changes nothing, since every curve that has this key sets it itself")
+        for i in free:
+            reached[i].append(key)
+    return [_at(curve, x, axis.key, own) for curve, own in zip(curves, reached, strict=True) for x in axis.values]
+
+
+def check_no_reference(config_text: str, axis: schema.X) -> None:
+    """An interpolation is resolved before the x values are put in, so it would keep one value in silence."""
+    for key in axis.key:
+        if found := re.search(rf"\$\{{(\.+|[\w.]+\.){re.escape(key.rpartition('.')[2])}\}}", config_text):
+            raise ValueError(f"{found[0]} does not follow x.values: list both keys in x.key instead")
+
+
+def check_source_power(curves: Sequence[CurveKeys], keys_set: set[str]) -> None:
+    """Six lines for each curve are not what someone who has not thought of the power wants."""
+    for curve in curves:
+        powers = curve.groups["scenario"].get("source_power_db")
+        if SOURCE_POWER not in keys_set | curve.demanded and powers == schema.Scenario().source_power_db:
+            raise ValueError(
+                f"with x.key, set one source power, as in {SOURCE_POWER}=10, or give a list to get a line for each"
+            )
+
+
+def _known_keys(curve: CurveKeys) -> Iterator[str]:
+    yield from (f"scenario.{name}" for name in vars(schema.Scenario()))
+    with error_context(f"curve {curve.label!r}"):
+        yield from (f"channels.{name}" for name in channel_keys(curve.groups["channels"]))
+        yield from (f"backend.{name}" for name in backend_keys(curve.groups["backend"]))
+
+
+def _at(curve: CurveKeys, x: X, keys: Sequence[str], reached: Sequence[str]) -> CurveKeys:
+    groups = curve.groups
+    for key, number in zip(keys, x if isinstance(x, tuple) else [x] * len(keys), strict=True):
+        if key in reached:
+            groups = _with_path(groups, key.split("."), number)
+    return replace(curve, groups=groups, demanded=curve.demanded | set(reached), x=x, swept=tuple(reached))
+
+
+def _with_path(values: Values, path: Sequence[str], number: Any) -> dict[str, Any]:
+    name, *rest = path
+    inner = values.get(name)
+    return {**values, name: _with_path(inner if isinstance(inner, dict) else {}, rest, number) if rest else number}

@@ -1,58 +1,68 @@
-"""The keys `plot` and `figure`: the panels of the figure, and its look. Imports no torch."""
+"""The keys `plot`, `figure` and `replot`: the panels of the figure, its look, and drawing stored runs again."""
 
 import math
+import os
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 import matplotlib.style
+from omegaconf import DictConfig
 
-from torchrelay.experiments.errors import unknown
-from torchrelay.experiments.results.look import Limits, Look
+from torchrelay.experiments.config import schema
+from torchrelay.experiments.config.hydra_internals import Command
+from torchrelay.experiments.config.yaml_files import saved_value
+from torchrelay.experiments.errors import explain_full_disk, unknown
+from torchrelay.experiments.results.figure import save_figure
+from torchrelay.experiments.results.lines import Limits, Look, axis_keys
 from torchrelay.experiments.results.plots import PLOTS, Plot
-from torchrelay.experiments.results.settings import Values
+from torchrelay.experiments.results.settings import without
+from torchrelay.experiments.results.store import make_folder, new_folder
+from torchrelay.experiments.results.tables import Row, read_rows
+from torchrelay.experiments.results.terminal import write_out
 from torchrelay.utils.checks import check_choice
 
 _INCHES = 1, 50
 _POINTS = 2, 72
+_REPLOT_KEYS = ("replot", "plot", "figure", "curves", "bound", "output_dir", "experiment")
 
 
-def read_plots(names: Any, has_ber: bool) -> tuple[Plot, ...]:
+def read_plots(names: Any, has_ber: bool) -> list[Plot]:
     if names is None:
         names = ["worst_nmse", "ber"] if has_ber else ["worst_nmse"]
-    names = names if isinstance(names, list) and names else [names]
-    for name in names:
+    for name in schema.as_list(names):
         check_choice("plot", name, PLOTS)
         if PLOTS[name].needs_ber and not has_ber:
             raise ValueError(f"plot={name} needs ber.symbols above 0")
-    return tuple(PLOTS[name] for name in names)
+    return [PLOTS[name] for name in schema.as_list(names)]
 
 
-def read_look(keys: Values, curves: Sequence[str], panels: int, cwd: Path) -> Look:
+def read_look(keys: schema.Figure, curves: Sequence[str], panels: int, cwd: Path) -> Look:
     """`curves` are the labels that the legend would have."""
-    labels = [] if keys["labels"] is None else _texts("figure.labels", keys["labels"])
-    if keys["labels"] is not None and len(labels) != len(curves):
+    labels = curves if keys.labels is None else _texts("figure.labels", keys.labels)
+    if len(labels) != len(curves):
         raise ValueError(f"figure.labels must have one label for each of the curves {list(curves)}, got {labels}")
-    y_labels = [None] if keys["y_label"] is None else _texts("figure.y_label", keys["y_label"])
-    y_limits = keys["y_limits"]
-    for_each = isinstance(y_limits, list) and any(isinstance(item, list) for item in y_limits)
-    y_limits = [_limits("figure.y_limits", item) for item in (y_limits if for_each else [y_limits])]
-    size, font_size = keys["size"], keys["font_size"]
+    y_labels = [None] if keys.y_label is None else _texts("figure.y_label", keys.y_label)
+    for_each = isinstance(keys.y_limits, list) and any(isinstance(item, list) for item in keys.y_limits)
+    y_limits = [_limits("figure.y_limits", item) for item in (keys.y_limits if for_each else [keys.y_limits])]
+    size, font_size = keys.size, keys.font_size
     if size is not None and not (_is_pair(size) and all(_is_within(side, *_INCHES) for side in size)):
         raise ValueError(f"figure.size must be [width,height] in inches from {_INCHES[0]} to {_INCHES[1]}, got {size}")
     if font_size is not None and not _is_within(font_size, *_POINTS):
         raise ValueError(f"figure.font_size must be in points from {_POINTS[0]} to {_POINTS[1]}, got {font_size}")
     return Look(
-        labels=dict(zip(curves, labels, strict=False)),
-        title=keys["title"],
-        x_label=keys["x_label"],
+        labels=dict(zip(curves, labels, strict=True)),
+        title=keys.title,
+        x_label=keys.x_label,
         y_labels=_for_each_panel("figure.y_label", y_labels, panels),
-        x_limits=_limits("figure.x_limits", keys["x_limits"]),
+        x_limits=_limits("figure.x_limits", keys.x_limits),
         y_limits=_for_each_panel("figure.y_limits", y_limits, panels),
         size=size and (size[0], size[1]),
         font_size=font_size,
-        style={} if keys["style"] is None else _style(_texts("figure.style", keys["style"]), cwd),
+        style={} if keys.style is None else _style(_texts("figure.style", keys.style), cwd),
     )
 
 
@@ -102,3 +112,67 @@ def _is_pair(value: Any) -> bool:
 
 def _is_within(value: Any, least: float, most: float) -> bool:
     return type(value) in (int, float) and math.isfinite(value) and least <= value <= most
+
+
+def replot(node: DictConfig, command: Command, output: Path | None) -> None:
+    """Draw the figure of finished runs. It imports none of the user's code."""
+    for key in sorted(command.typed_keys):
+        if key.partition(".")[0] not in _REPLOT_KEYS:
+            raise ValueError(
+                f"replot solves nothing, so {key} has no effect: it takes plot, curves, bound and figure.*"
+            )
+    config = schema.resolve(node)
+    if not all(isinstance(name, str) and name for name in schema.as_list(config.replot)):
+        raise ValueError(f"replot must be a run folder or a list of them, got {config.replot!r}")
+    paths = [command.cwd / Path(name).expanduser() for name in schema.as_list(config.replot)]
+    folders = list(dict.fromkeys(path.resolve() for path in paths))
+    if output and output.resolve() not in folders and (output / "run.json").exists():
+        raise ValueError(f"{output} holds another run, whose plot would be replaced: choose another output_dir")
+
+    rows = _choose_rows(_read_labelled_rows(folders), config.curves)
+    axis_keys(rows)
+    if config.bound and not any(row.has("lower_bound") for row in rows):
+        raise ValueError(
+            "no bound is stored: run the folder's command again with bound=true, which solves nothing anew"
+        )
+    if not config.bound and "bound" in command.typed_keys:
+        rows = [replace(row, columns=without(row.columns, "lower_bound")) for row in rows]
+    plots = read_plots(config.plot or saved_value(folders[0], "plot"), any(row.has("ber") for row in rows))
+    for plot in plots:
+        if not any(map(plot.can_show, rows)):
+            raise ValueError(f"plot={plot.name}: {plot.why_missing}")
+    look = read_look(config.figure, list(dict.fromkeys(row.label for row in rows)), len(plots), command.cwd)
+
+    folder = output or (folders[0] if len(folders) == 1 else new_folder(command.cwd / "runs"))
+    with explain_full_disk(folder):
+        make_folder(folder)
+        save_figure(rows, plots, look, folder)
+    write_out(f"Plot: {folder / 'plot.png'}")
+
+
+def _read_labelled_rows(folders: Sequence[Path]) -> list[Row]:
+    """A label that several folders have is followed by the part of the folder's path that tells them apart."""
+    runs = [read_rows(folder) for folder in folders]
+    counts = Counter(label for rows in runs for label in {row.label for row in rows})
+    names = [folder.name for folder in folders]
+    if len(set(names)) < len(names):
+        names = [os.path.relpath(folder, os.path.commonpath(folders)) for folder in folders]
+    return [
+        replace(row, label=f"{row.label} ({name})") if counts[row.label] > 1 else row
+        for name, rows in zip(names, runs, strict=True)
+        for row in rows
+    ]
+
+
+def _choose_rows(rows: list[Row], curves: Any) -> list[Row]:
+    """The rows of these labels, in their order. A label without its folder's name stands for that of every folder."""
+    if curves is None:
+        return rows
+    chosen: dict[int, Row] = {}
+    for label in schema.as_list(curves):
+        if not isinstance(label, str):
+            raise ValueError(f"with replot, curves must be a list of labels, got {label!r}")
+        if not (own := {i: row for i, row in enumerate(rows) if label in (row.label, row.curve.label)}):
+            raise ValueError(unknown("curve", label, dict.fromkeys(row.label for row in rows)))
+        chosen |= own
+    return list(chosen.values())

@@ -1,25 +1,40 @@
-"""The config's keys, types and defaults. A backend's schema is its solver's own signature. Imports no torch."""
+"""The config's keys, types and defaults. A backend's schema is its solver's own signature.
 
+A new key is a field here and an entry in `BEFORE_THE_KEY_EXISTED`; folders then record it and `x.key` can sweep it.
+A field of `Scenario` that is named like a keyword of `Network` is passed on to it. A new channel model is a subclass
+of `Channels`, which a file in `conf/channels` names.
+"""
+
+import dataclasses
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
 
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING, DictConfig, OmegaConf
 
+from torchrelay.experiments.results.settings import Values
+from torchrelay.utils.checks import check_integer
+
 CURVE_GROUPS = ("scenario", "backend", "channels")
 """The groups of keys that each curve has for itself."""
+
+MOST_VALUES = 1000
+"""The longest list of powers or of x values."""
+
+Counts = Annotated[Any, int]
+"""One count or a list of them. OmegaConf has no such union."""
 
 
 @dataclass
 class Scenario:
     two_way: bool = False
     pairs: int = 3
-    source_antennas: Any = 3
+    source_antennas: Counts = 3
     relay_antennas: int = 9
-    destination_antennas: Any = 3
-    streams: Any = None
+    destination_antennas: Counts = 3
+    streams: Counts = None
     source_power_db: Any = field(default_factory=lambda: [0, 5, 10, 15, 20, 25])
     relay_power_db: Any = 20
     noise_db: float = 0
@@ -76,8 +91,17 @@ class Ber:
 
 @dataclass
 class Shard:
+    """Part `index` of the `count` parts that a run's draws are split into."""
+
     count: int = 1
     index: int = 0
+
+    def check(self) -> None:
+        check_integer("shard.count", self.count, 1)
+        check_integer(f"shard.index with shard.count={self.count}", self.index, 0, self.count - 1)
+
+    def share(self, draws: int) -> range:
+        return range(draws * self.index // self.count, draws * (self.index + 1) // self.count)
 
 
 @dataclass
@@ -121,27 +145,25 @@ class Config:
     bound: bool = False
 
 
-def with_defaults(config: Mapping[str, Any]) -> dict[str, Any]:
-    """Fill in the keys that `config` lacks, and refuse a wrong type or a key that nothing would read."""
-    merged: Any = OmegaConf.to_container(OmegaConf.merge(OmegaConf.structured(Config), escaped(config)), resolve=True)
-    return merged
+BEFORE_THE_KEY_EXISTED: dict[str, Any] = {
+    "x.key": None,
+    "ber.streams": "solver",
+    "scenario.per_antenna": False,
+    "backend.robust": False,
+    "channels.pairs": None,
+    "channels.direct_name": None,
+    "channels.direct_loss_db": None,
+}
+"""For each key that a release has added, the value that gives the behaviour from before it.
 
+Name a config key in full, as in `"scenario.KEY": False`, and a solver's field by the class that has it, as in
+`"ProjectedGradient.FIELD": 0`. A key that is not listed counts as having had its default. A default that changes
+needs no entry, since folders record the values that they ran with.
+"""
 
-def resolved(node: DictConfig) -> dict[str, Any]:
-    """A job's config as plain values, `with_defaults`."""
-    config: Any = OmegaConf.to_container(node, resolve=True, throw_on_missing=False)
-    # A channel key may have no value yet, since each curve can still give it one.
-    channels = {key: value for key, value in config["channels"].items() if value != "???"}
-    return with_defaults(config | {"channels": channels})
-
-
-def escaped(value: Any) -> Any:
-    """Text such as the label `${}^a$` must not be read back as an interpolation."""
-    if isinstance(value, Mapping):
-        return {key: escaped(x) for key, x in value.items()}
-    if isinstance(value, list):
-        return [escaped(x) for x in value]
-    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
+_SCHEMAS = [value for value in list(globals().values()) if isinstance(value, type) and dataclasses.is_dataclass(value)]
+COUNTS = {key.name for group in _SCHEMAS for key in dataclasses.fields(group) if key.type in (int, int | None, Counts)}
+"""The last parts of the keys whose values are integers, which may be written as `1e3`."""
 
 
 def register() -> None:
@@ -149,5 +171,49 @@ def register() -> None:
 
     The leading underscore marks them as parts, not as choices.
     """
-    for node in (Config, Rayleigh, Kronecker, Rician, File):
+    for node in (Config, *(model for model in _SCHEMAS if Channels in model.__mro__[1:])):
         ConfigStore.instance().store(name=f"_{node.__name__.lower()}", node=node)
+
+
+def with_defaults(config: Values) -> Config:
+    """Fill in the keys that `config` lacks, and refuse a wrong type or a key that nothing would read."""
+    merged = OmegaConf.merge(OmegaConf.structured(Config), {"backend": None, "channels": None}, escape(config))
+    checked: Any = OmegaConf.to_object(merged)
+    return checked
+
+
+def resolve(node: DictConfig) -> Config:
+    """A job's config, `with_defaults`."""
+    config: Any = OmegaConf.to_container(node, resolve=True, throw_on_missing=False)
+    # A key of a channel model or solver may have no value yet, since each curve can still give it one.
+    for group in ("channels", "backend"):
+        if isinstance(config.get(group), dict):
+            config[group] = {key: value for key, value in config[group].items() if value != MISSING}
+    return with_defaults(config)
+
+
+def escape(value: Any) -> Any:
+    """Text such as the label `${}^a$` must not be read back as an interpolation."""
+    if isinstance(value, Mapping):
+        return {key: escape(x) for key, x in value.items()}
+    if isinstance(value, list):
+        return [escape(x) for x in value]
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
+
+
+def as_list(value: Any) -> list[Any]:
+    """The items of a key that takes one value or a list. An empty list counts as one value, and so is refused."""
+    return value if isinstance(value, list) and value else [value]
+
+
+def to_integers(value: Any) -> Any:
+    """`value`, or each entry of a list, as an integer if it is a whole number."""
+    if isinstance(value, list):
+        return [to_integers(item) for item in value]
+    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**63 else value
+
+
+def check_length(key: Any, length: int) -> None:
+    """Refuse a list of powers or x values past the limit. Call it early: Hydra takes a minute over a long list."""
+    if length > MOST_VALUES and str(key).rpartition(".")[2] in ("source_power_db", "relay_power_db", "values"):
+        raise ValueError(f"{key} has {length:,} values, and the limit is {MOST_VALUES:,}: take larger steps")

@@ -1,9 +1,10 @@
-"""Finding the YAML files of a config, and reading them in whatever encoding they were saved."""
+"""Finding the YAML files of a config and reading them, in any encoding. A run folder's `config.yaml` is one too."""
 
 import codecs
+import contextlib
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,9 @@ import yaml
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchrelay.experiments.config.numbers import check_length, with_whole_counts
-from torchrelay.experiments.errors import about
+from torchrelay.experiments.config import schema
+from torchrelay.experiments.errors import error_context
+from torchrelay.experiments.results.settings import Values, common_values, nested, without
 
 OWN_MAIN = "_own_config"
 """The name under which Hydra finds a user's `config.yaml`, since the built-in one has the same."""
@@ -50,6 +52,24 @@ def _namesakes(folder: Path, name: str) -> list[Path]:
     return sorted(filter(Path.is_file, found), key=lambda path: (path != given, path.suffix != ".yaml", path))
 
 
+def check_not_hidden(folders: Sequence[Path], names: Iterable[str]) -> None:
+    """Refuse a config that two files define differently: Hydra would take the first, or the built-in, in silence."""
+    for name in names:
+        files = [path for folder in folders for path in _namesakes(folder, name)]
+        for other in files[1:]:
+            if not same_content(other, files[0]):
+                raise ValueError(f"{other} is hidden by {files[0]}, which has the same name: rename your file")
+
+
+def same_content(first: Path, second: Path) -> bool:
+    """Comments and encodings aside. A file that is no config equals nothing."""
+    try:
+        a, b = (parse_yaml(path, read_text(path)) for path in (first, second))
+    except (ValueError, OSError):
+        return False
+    return a == b
+
+
 def read_text(path: Path) -> str:
     """Decode UTF-8, or what the file's byte-order mark says. Any other encoding would be a guess."""
     data = path.read_bytes()
@@ -67,7 +87,7 @@ def parse_yaml(path: Path, text: str) -> dict[str, Any]:
     """Parse the `text` of the file at `path`, and refuse what YAML would misread in silence."""
     try:
         tree = yaml.compose(text, yaml.SafeLoader)
-        _check_lengths(path, tree, set())
+        _check_nodes(path, tree, set())
         config = OmegaConf.load(io.StringIO(text))
     except yaml.MarkedYAMLError as error:
         line = f" in line {error.problem_mark.line + 1}" if error.problem_mark else ""
@@ -76,39 +96,66 @@ def parse_yaml(path: Path, text: str) -> dict[str, Any]:
         raise ValueError(f"{path} is not a valid config: {str(error).splitlines()[0]}") from None
     if not isinstance(tree, yaml.MappingNode) or not isinstance(config, DictConfig):
         raise ValueError(f"{path} must hold 'key: value' lines, but is empty, cut off or something else")
-    for token in yaml.scan(text, yaml.SafeLoader):
-        if isinstance(token, yaml.ScalarToken) and token.plain and _OTHER_BASE.fullmatch(token.value):
-            raise ValueError(
-                f"{path} has {token.value} in line {token.start_mark.line + 1}, which YAML may read in base 8 or 60: "
-                "write a range as a list such as [0, 5, 10], a number without leading zeros, and text in quotes"
-            )
-    return with_whole_counts(OmegaConf.to_container(config))
+    return _with_integer_counts(OmegaConf.to_container(config))
 
 
-def _check_lengths(path: Path, node: yaml.Node | None, seen: set[yaml.Node]) -> None:
-    if not isinstance(node, yaml.CollectionNode) or node in seen:
-        return
-    seen.add(node)
-    for key, child in node.value if isinstance(node, yaml.MappingNode) else ((None, item) for item in node.value):
-        if key and isinstance(child, yaml.SequenceNode):
-            with about(str(path)):
-                check_length(key.value, len(child.value))
-        _check_lengths(path, child, seen)
+def _check_nodes(path: Path, node: yaml.Node | None, seen: set[yaml.Node], key: Any = None) -> None:
+    if isinstance(node, yaml.ScalarNode) and not node.style and _OTHER_BASE.fullmatch(node.value):
+        raise ValueError(
+            f"{path} has {node.value} in line {node.start_mark.line + 1}, which YAML may read in base 8 or 60: "
+            "write a range as a list such as [0, 5, 10], a number without leading zeros, and text in quotes"
+        )
+    if isinstance(node, yaml.SequenceNode):
+        with error_context(str(path)):
+            schema.check_length(key, len(node.value))
+    if isinstance(node, yaml.CollectionNode) and node not in seen:
+        seen.add(node)
+        for name, child in node.value if isinstance(node, yaml.MappingNode) else ((None, item) for item in node.value):
+            _check_nodes(path, child, seen, name and name.value)
 
 
-def check_not_hidden(folders: Sequence[Path], names: Iterable[str]) -> None:
-    """Refuse a config that two files define differently: Hydra would take the first, or the built-in, in silence."""
-    for name in names:
-        files = [path for folder in folders for path in _namesakes(folder, name)]
-        for other in files[1:]:
-            if not same_content(other, files[0]):
-                raise ValueError(f"{other} is hidden by {files[0]}, which has the same name: rename your file")
+def _with_integer_counts(content: Any, key: Any = None) -> Any:
+    if isinstance(content, dict):
+        return {name: _with_integer_counts(value, name) for name, value in content.items()}
+    if str(key).rpartition(".")[2] in schema.COUNTS:
+        return schema.to_integers(content)
+    return [_with_integer_counts(item) for item in content] if isinstance(content, list) else content
 
 
-def same_content(first: Path, second: Path) -> bool:
-    """Comments and encodings aside. A file that is no config equals nothing."""
-    try:
-        a, b = (parse_yaml(path, read_text(path)) for path in (first, second))
-    except (ValueError, OSError):
-        return False
-    return a == b
+def as_config(content: Values, on_built_in: bool) -> dict[str, Any]:
+    """Make a run's `config.yaml` repeat the run. `on_built_in` lets a file with no defaults list start from ours."""
+    if "defaults" in content:
+        return dict(content)
+    if not _is_stored(content):
+        return {"defaults": ["config", "_self_"], **content} if on_built_in else dict(content)
+
+    config, curves = dict(content), [dict(curve) for curve in content["curves"]]
+    # A curve's own keys come last. So what all curves share moves up, where the command line can change it.
+    for group in ("scenario", "channels"):
+        shared = common_values([curve[group] for curve in curves])
+        config[group] = shared | ({"_target_": curves[0][group].get("_target_")} if group == "channels" else {})
+        for curve in curves:
+            curve[group] = without(curve[group], *shared)
+    earlier = nested(schema.BEFORE_THE_KEY_EXISTED)["ber"]
+    config |= {"curves": curves, "ber": earlier | config["ber"], "shard": {"count": 1, "index": 0}}
+    if on_built_in:
+        return {"defaults": ["config", "_self_", {"override channels": None}], **without(config, "backend")}
+    return config
+
+
+def _is_stored(content: Values) -> bool:
+    def in_full(curve: Any) -> bool:
+        return isinstance(curve, Mapping) and all(
+            isinstance(curve.get(group), Mapping) for group in schema.CURVE_GROUPS
+        )
+
+    curves = content.get("curves")
+    whole = {"shard", "output_dir"} <= content.keys() and isinstance(content.get("ber"), Mapping)
+    return whole and isinstance(curves, list) and bool(curves) and all(map(in_full, curves))
+
+
+def saved_value(folder: Path, key: str) -> Any:
+    """What the last command on a folder had for a top-level key, or None."""
+    with contextlib.suppress(OSError, ValueError, yaml.YAMLError, KeyError, TypeError):
+        return yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8"))[key]
+    return None

@@ -1,1 +1,1 @@
-"""The run folder: the stored draws, and the tables and plots that are made from them. Imports no torch."""
+"""The run folder: the stored draws, and the tables and plots that are made from them."""

@@ -1,15 +1,15 @@
-"""The files that hold each draw's values for one curve at one pair of powers."""
+"""The files that hold each draw's values for one curve at one pair of powers, and how those draws were solved."""
 
+import itertools
 import re
 import sys
 import zipfile
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchrelay.experiments.results.origins import Origin, Stretch
 from torchrelay.experiments.results.settings import Point
 from torchrelay.utils.atomic import atomically
 
@@ -18,6 +18,27 @@ Arrays = dict[str, np.ndarray]
 
 BLOCK_DRAWS = 2**16
 """Chunks are read back in blocks, which bounds the memory and makes the sums the same for any chunk size."""
+
+
+class Origin(NamedTuple):
+    """The facts about how draws were solved that may change between the commands on one folder.
+
+    To record another, add a field here and fill it in `running/measure.py`: chunks and `run.json` follow. It is a
+    number or text, its default is what holds for chunks that lack it, and None is not written.
+    """
+
+    revision: int = 1
+    kernel: str | None = None
+
+    def facts(self) -> dict[str, Any]:
+        return {name: value for name, value in self._asdict().items() if value is not None}
+
+
+class Stretch(NamedTuple):
+    """Consecutive draws of one curve at one pair of powers."""
+
+    draws: range
+    origin: Origin
 
 
 class Chunk(NamedTuple):
@@ -68,7 +89,7 @@ class Chunks:
         # Older chunks lack newer arrays, and a solver gives no prediction for a chunk of nothing but invalid draws.
         present = {name: x for _, arrays in parts for name, x in arrays.items()}
         return {
-            name: joined([arrays[name] if name in arrays else _nan(count, like) for count, arrays in parts])
+            name: concatenate([own[name] if name in own else np.full((n, *like.shape[1:]), np.nan) for n, own in parts])
             for name, like in present.items()
         }
 
@@ -86,10 +107,10 @@ class Chunks:
                 status = chunk.path.stat()
                 version = chunk.path.name, status.st_ino, status.st_mtime_ns
                 if version not in self._origins:
-                    facts = {name: x[0].item() for name, x in _load(chunk, Origin.names()).items()}
-                    self._origins[version] = Origin.from_facts(facts)
+                    facts = {name: x[0].item() for name, x in _load(chunk, Origin._fields).items()}
+                    self._origins[version] = Origin(**facts)
             except OSError:
-                continue  # Reading its draws will report the damage.
+                continue  # Group its draws will report the damage.
             stretches.append(Stretch(part, self._origins[version]))
         return stretches
 
@@ -108,7 +129,7 @@ def chunks_of(folder: Path, point: Point, part: str = "") -> Chunks:
     return Chunks(folder / "chunks" / f"curve{point.curve}-point{point.powers}" / part)
 
 
-def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
+def concatenate(parts: Sequence[np.ndarray]) -> np.ndarray:
     """Concatenate draws. A table with fewer columns, which is a shorter history, repeats its last."""
     if parts[0].ndim == 2:
         width = max(part.shape[1] for part in parts)
@@ -126,5 +147,28 @@ def _load(chunk: Chunk, names: Collection[str]) -> Arrays:
         raise OSError(f"{chunk.path} is damaged: delete it and run the same command again") from None
 
 
-def _nan(count: int, like: np.ndarray) -> np.ndarray:
-    return np.full((count, *like.shape[1:]), np.nan)
+def splice(old: Iterable[Stretch], span: range, new: Iterable[Stretch]) -> list[Stretch]:
+    """Put `new` in place of what `old` says about `span`, and join neighbours of one origin."""
+    pieces = list(new)
+    for draws, origin in old:
+        outside = range(draws.start, min(draws.stop, span.start)), range(max(draws.start, span.stop), draws.stop)
+        pieces += [Stretch(part, origin) for part in outside if part]
+    joined: list[Stretch] = []
+    for draws, origin in sorted(pieces, key=lambda piece: piece.draws.start):
+        follows = joined and (joined[-1].draws.stop, joined[-1].origin) == (draws.start, origin)
+        joined.append(Stretch(range(joined.pop().draws.start, draws.stop) if follows else draws, origin))
+    return joined
+
+
+def kept_iterations() -> Iterator[int]:
+    """Those after which a chunk keeps the objective: 0, 1, ..., 16, 18, ..., 32, 36, ... Never change them."""
+    iteration = 0
+    while True:
+        yield iteration
+        iteration += 1 << max(iteration.bit_length() - 4, 0)
+
+
+def thin_history(history: np.ndarray) -> np.ndarray:
+    """The kept columns of `(n, steps + 1)`. The last is the final value, which holds for all later iterations."""
+    last = history.shape[1] - 1
+    return history[:, [*itertools.takewhile(lambda i: i < last, kept_iterations()), last]].astype(np.float32)

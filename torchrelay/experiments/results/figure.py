@@ -12,12 +12,13 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
+from matplotlib.mathtext import MathTextParser
+from matplotlib.text import Text
 
-from torchrelay.experiments.results.lines import Line, axis_label, make_lines
-from torchrelay.experiments.results.look import Limits, Look, is_math, write
-from torchrelay.experiments.results.plots import Plot, Scene
-from torchrelay.experiments.results.rows import Row
-from torchrelay.experiments.results.scales import finish
+from torchrelay.experiments.results.lines import Limits, Line, Look, axis_label, make_lines
+from torchrelay.experiments.results.plots import Plot, Scene, finish_axes
+from torchrelay.experiments.results.settings import common_values
+from torchrelay.experiments.results.tables import Row
 from torchrelay.utils.atomic import atomically
 
 _SYMBOLS = {"pairs": "K", "source_antennas": "N_s", "relay_antennas": "N_r", "destination_antennas": "N_d"}
@@ -43,7 +44,7 @@ def make_figure(rows: Sequence[Row], plots: Sequence[Plot], look: Look) -> Figur
         axes.set_ylabel(plot.label)
         _draw(axes, plot, scene)
         _adjust(axes, look, panel)
-        finish(axes)
+        finish_axes(axes)
     _add_title(figure, rows, scene, look)
     legend = _add_legend(figure, [*scene.lines, *(line for plot in plots for line in plot.more_lines(scene))])
     if look.size is None:
@@ -87,18 +88,18 @@ def _adjust(axes: Axes, look: Look, panel: int) -> None:
             axes.set(**{f"{name}lim": ends})
 
     if look.x_label is not None:
-        write(axes.xaxis.label, look.x_label)
-    if look.y_labels and (label := look.y_labels[panel]) is not None:
-        write(axes.yaxis.label, label)
+        _set_text(axes.xaxis.label, look.x_label)
+    if (label := look.y_labels[panel]) is not None:
+        _set_text(axes.yaxis.label, label)
     limit("x", axes.get_xscale(), look.x_limits)
-    limit("y", axes.get_yscale(), look.y_limits[panel] if look.y_limits else None)
+    limit("y", axes.get_yscale(), look.y_limits[panel])
 
 
 def _add_legend(figure: Figure, lines: Sequence[Line]) -> Legend:
     """Below the panels, in as many columns as fit."""
     handles = [Line2D([], [], **line.style) for line in lines]
     letters = max(20, int(120 * figure.get_figwidth() / matplotlib.rcParams["font.size"]) - 8)
-    labels = [line.label if is_math(line.label) else textwrap.fill(line.label, letters) for line in lines]
+    labels = [line.label if _is_math(line.label) else textwrap.fill(line.label, letters) for line in lines]
     tried = range(min(len(lines), _MOST_LEGEND_COLUMNS), 0, -1)
     for columns in dict.fromkeys(math.ceil(len(lines) / math.ceil(len(lines) / most)) for most in tried):
         legend = figure.legend(
@@ -106,7 +107,7 @@ def _add_legend(figure: Figure, lines: Sequence[Line]) -> Legend:
         )
         # Set afterwards, since matplotlib would hide a label that starts with "_".
         for text, label in zip(legend.get_texts(), labels, strict=True):
-            write(text, label)
+            _set_text(text, label)
         if columns == 1 or legend.get_window_extent().width <= 0.98 * figure.bbox.width:
             break
         legend.remove()
@@ -117,7 +118,7 @@ def _add_title(figure: Figure, rows: Sequence[Row], scene: Scene, look: Look) ->
     """The user's, or what all rows have in common on as few lines as fit."""
     if look.title is not None:
         if look.title:
-            write(figure.suptitle("", fontsize="medium"), look.title)
+            _set_text(figure.suptitle("", fontsize="medium"), look.title)
         return
     settings, draws = _common_settings(rows), _draws(rows, scene.plots)
     half = (len(settings) + 1) // 2
@@ -128,7 +129,7 @@ def _add_title(figure: Figure, rows: Sequence[Row], scene: Scene, look: Look) ->
 
 
 def _common_settings(rows: Sequence[Row]) -> list[str]:
-    shared = {key: x for key, x in rows[0].curve.values.items() if all(row.curve.values.get(key) == x for row in rows)}
+    shared = common_values([row.curve.values for row in rows])
     words = ["Two-way" if shared["scenario.two_way"] else "One-way"] if "scenario.two_way" in shared else []
     words += [
         f"${symbol}$ = {shared[f'scenario.{key}']}" for key, symbol in _SYMBOLS.items() if f"scenario.{key}" in shared
@@ -143,3 +144,19 @@ def _draws(rows: Sequence[Row], plots: Sequence[Plot]) -> str:
         return "1 draw"
     intervals = any(f"{plot.name}_low" in rows[0].columns for plot in plots)
     return f"{' or '.join(map(str, counts))} draws{', 95% intervals' if intervals else ''}"
+
+
+def _set_text(place: Text, text: str) -> None:
+    """Set a user's text, with `$math$` typeset if it parses."""
+    place.set(text=text, parse_math=_is_math(text))
+
+
+def _is_math(text: str) -> bool:
+    if text.count("$") < 2:
+        return False
+    try:
+        for line in text.split("\n"):
+            MathTextParser("path").parse(line)
+    except (ValueError, RecursionError):
+        return False
+    return True

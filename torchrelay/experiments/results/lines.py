@@ -1,12 +1,26 @@
-"""Sorting rows into the lines of a figure: the x-axis, and each line's name and style."""
+"""The lines of a figure: sorting rows along the x-axis, each line's name and style, and the user's choices of look."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from torchrelay.experiments.results.look import Look
-from torchrelay.experiments.results.rows import Row, swept_power
 from torchrelay.experiments.results.settings import POWER_KEYS, RELAY_POWER, SOURCE_POWER, nested
+from torchrelay.experiments.results.tables import Row, swept_power
 
+Limits = tuple[float | None, float | None]
+
+_DEFAULTS = {
+    "font.size": 9,
+    "grid.color": "0.85",
+    "grid.linewidth": 0.6,
+    "pdf.fonttype": 42,
+    "axes.axisbelow": True,
+    "lines.linewidth": 1.2,
+    "lines.markersize": 5,
+}
+# No style may hand a label to LaTeX, which would run it, or change the size that was asked for.
+_FIXED = {"text.usetex": False, "text.parse_math": True, "savefig.bbox": "standard", "figure.autolayout": False}
+_SIZED = ("axes.labelsize", "xtick.labelsize", "ytick.labelsize", "legend.fontsize")
 # Okabe and Ito's colours, without the yellow. The lengths share no factor, so styles repeat late.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9")
 _MARKERS = ("o", "s", "^", "v", "D", "x", "P", "<", "*", ">", "h")
@@ -20,6 +34,27 @@ _X_LABELS = {
     "scenario.destination_antennas": "Destination antennas $N_d$",
     "channels.error_db": "Channel error (dB)",
 }
+
+
+@dataclass(frozen=True)
+class Look:
+    """The `figure` keys. `labels` maps a curve's label to its text, and `y_labels` and `y_limits` go by panel."""
+
+    labels: Mapping[str, str]
+    title: str | None
+    x_label: str | None
+    y_labels: tuple[str | None, ...]
+    x_limits: Limits | None
+    y_limits: tuple[Limits | None, ...]
+    size: tuple[float, float] | None
+    font_size: float | None
+    style: Mapping[Any, Any]
+
+    @property
+    def settings(self) -> dict[Any, Any]:
+        """Matplotlib's."""
+        font = {"font.size": self.font_size, **dict.fromkeys(_SIZED, "medium")} if self.font_size else {}
+        return {**_DEFAULTS, **self.style, **font, **_FIXED}
 
 
 class Line(NamedTuple):
@@ -65,7 +100,7 @@ def make_lines(rows: Sequence[Row], look: Look) -> list[Line]:
     ordered = [sorted(group, key=x) for group in groups.values()]
     styles = _styles([(group[0], powers) for group, (_, powers) in zip(ordered, groups, strict=True)], look)
     return [
-        Line(look.labels.get(label, label) + powers + _troubles(group), list(map(x, group)), group, style)
+        Line(look.labels[label] + powers + _count_troubles(group), list(map(x, group)), group, style)
         for (label, powers), group, style in zip(groups, ordered, styles, strict=True)
     ]
 
@@ -85,7 +120,7 @@ def bound_lines(lines: Sequence[Line]) -> list[Line]:
     ]
 
 
-def _troubles(rows: Sequence[Row]) -> str:
+def _count_troubles(rows: Sequence[Row]) -> str:
     counts = {name: int(sum(row.columns[name] for row in rows)) for name in ("failed", "invalid")}
     troubles = [f"{count} {name}" for name, count in counts.items() if count]
     return f" ({', '.join(troubles)})" if troubles else ""

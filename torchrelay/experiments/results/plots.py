@@ -1,22 +1,24 @@
-"""What a panel of the figure can show. To add a plot, write its class here and list it in `PLOTS`."""
+"""What a panel of the figure can show, and its scales. To add a plot, write its class here and list it in `PLOTS`."""
 
 import itertools
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from torchrelay.experiments.results.chunks import BLOCK_DRAWS, joined
-from torchrelay.experiments.results.history import kept_iterations
+from torchrelay.experiments.results.chunks import BLOCK_DRAWS, concatenate, kept_iterations
 from torchrelay.experiments.results.lines import Line, bound_lines
-from torchrelay.experiments.results.rows import Row
-from torchrelay.experiments.results.scales import frame_logarithmic, frame_x
+from torchrelay.experiments.results.tables import Row
 
 _MOST_STEPS = 2000
+_MOST_TICKS = 11
 
 
 class Scene(NamedTuple):
@@ -64,7 +66,7 @@ class MeanWithInterval(Plot):
         ends = [row.value(name + end) for row, name in shown for end in ("", "_low", "_high")]
         ends += [row.value("lower_bound") for row, name in shown if name == "worst_nmse"]
         open_ended = [row.value(name) / 2 for row, name in shown if row.value(f"{name}_low") == 0]
-        frame_logarithmic(axes, axes.yaxis, ends + open_ended)
+        _frame_logarithmic(axes, axes.yaxis, ends + open_ended)
         floor = min((value for value in ends + open_ended if value > 0), default=0)
         for line in scene.lines:
             value, low, high = _with_interval(line, self.name)
@@ -109,7 +111,7 @@ class Seconds(Plot):
         _frame_x(axes, scene)
         for line in scene.lines:
             axes.plot(line.x, [row.value("draw_seconds") for row in line.rows], **line.style)
-        frame_logarithmic(axes, axes.yaxis, [row.value("draw_seconds") for line in scene.lines for row in line.rows])
+        _frame_logarithmic(axes, axes.yaxis, [row.value("draw_seconds") for line in scene.lines for row in line.rows])
 
 
 class Distribution(Plot):
@@ -130,7 +132,7 @@ class Distribution(Plot):
                 x, share = [worst[0], *worst[steps]], [0, *(steps + 1) / len(worst)]
                 axes.plot(x, share, drawstyle="steps-post", markevery=max(len(x) // 6, 1), **style)
                 ends += [worst[0], worst[-1]]
-        frame_logarithmic(axes, axes.xaxis, ends)
+        _frame_logarithmic(axes, axes.xaxis, ends)
         axes.set(xlabel="Worst-user NMSE", ylim=(-0.02, 1.02))
 
 
@@ -154,7 +156,7 @@ class Convergence(Plot):
             axes.xaxis.set_major_formatter("{x:g}")
         axes.set(xlabel="Iteration", xlim=(-0.15, 1.08 * iterations[-1]))
         if all((mean > 0).all() for mean, _ in means):
-            frame_logarithmic(axes, axes.yaxis, [value for mean, _ in means for value in mean])
+            _frame_logarithmic(axes, axes.yaxis, [value for mean, _ in means for value in mean])
         backends = [row.curve.values for line in scene.lines for row in line.rows]
         if all((own["backend.objective"], own["backend.weights"]) == ("max", "auto") for own in backends):
             axes.set_ylabel("Worst-user NMSE")
@@ -166,7 +168,7 @@ class Convergence(Plot):
             history = stored["history"][np.isfinite(stored["history"]).all(-1)]
             sums.append(history.sum(0, np.float64, keepdims=True))
             count += len(history)
-        return joined(sums).sum(0) / count if count else np.empty(0)
+        return concatenate(sums).sum(0) / count if count else np.empty(0)
 
 
 PLOTS: dict[str, Plot] = {
@@ -184,11 +186,6 @@ PLOTS: dict[str, Plot] = {
         Convergence("convergence", "Objective"),
     )
 }
-
-
-def _frame_x(axes: Axes, scene: Scene) -> None:
-    frame_x(axes, [x for line in scene.lines for x in line.x], decibels="(dB)" in scene.x_label)
-    axes.set_xlabel(scene.x_label)
 
 
 def _with_interval(line: Line, column: str) -> list[np.ndarray]:
@@ -210,3 +207,45 @@ def _each_row(axes: Axes, scene: Scene) -> Iterator[tuple[Row, dict[str, Any]]]:
     for line in scene.lines:
         for x, row in zip(line.x, line.rows, strict=True):
             yield row, {**line.style, "alpha": shades[x]}
+
+
+def _frame_x(axes: Axes, scene: Scene) -> None:
+    """A tick at each value if they are few and well apart. Values over a wide range get a logarithmic scale."""
+    x, decibels = sorted({x for line in scene.lines for x in line.x}), "(dB)" in scene.x_label
+    axes.set_xlabel(scene.x_label)
+    logarithmic = not decibels and len(x) > 2 and 0 < 30 * x[0] <= x[-1] and x[len(x) // 2] < x[-1] / 3
+    places = [math.log(value) for value in x] if logarithmic else x
+    span = places[-1] - places[0]
+    limits = places[0] - (0.04 * span or 1), places[-1] + (0.04 * span or 1)
+    if logarithmic:
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    if len(x) <= _MOST_TICKS and all(b - a > span / 20 for a, b in itertools.pairwise(places)):
+        axes.set_xticks(x)
+    axes.set_xlim(*(map(math.exp, limits) if logarithmic else limits))
+
+
+def _frame_logarithmic(axes: Axes, axis: Axis, values: Iterable[float]) -> None:
+    """Make room along `axis` for all `values` above zero."""
+    shown, name = [value for value in values if 0 < value < math.inf], "x" if axis is axes.xaxis else "y"
+    if not shown:
+        axes.text(0.5, 0.5, "no value above zero", ha="center", transform=axes.transAxes)
+        axis.set_ticks([])
+        return
+    least, most = min(shown), max(shown)
+    pad = max((most / least) ** 0.06, 1.05)
+    axes.set(**{f"{name}scale": "log", f"{name}lim": (least / pad, most * pad)})
+
+
+def finish_axes(axes: Axes) -> None:
+    """Once the limits are final: plain numbers on a logarithmic scale that spans little, and the grid."""
+    for axis, (least, most) in ((axes.xaxis, axes.get_xlim()), (axes.yaxis, axes.get_ylim())):
+        if axis.get_scale() == "log" and isinstance(axis.get_major_locator(), LogLocator) and most / least < 150:
+            steps = (1, 2, 5) if most / least > 12 else (1, 1.5, 2, 3, 4, 5, 6, 8)
+            evenly = MaxNLocator(7, steps=[1, 2, 5, 10])
+            axis.set_major_locator(LogLocator(subs=steps) if most / least > 3.5 else evenly)
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(NullFormatter())
+    axes.grid(True, which="major")
+    axes.grid(True, which="minor", axis="y", alpha=0.45, linewidth=0.4)

@@ -1,24 +1,30 @@
-"""A run folder, as `docs/reference/run-folder.md` describes it. Any number of processes may write to one."""
+"""A run folder and its `run.json`, as in `docs/reference/run-folder.md`. Any number of processes may write to one."""
 
-import errno
+import contextlib
+import itertools
+import json
 import platform
 import sys
 import tempfile
 import warnings
-from collections.abc import Mapping
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import datetime
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock
 
 import torchrelay
-from torchrelay.experiments.results.chunks import Arrays, Chunks, chunks_of
-from torchrelay.experiments.results.extending import extended
-from torchrelay.experiments.results.origins import Origin, spliced
-from torchrelay.experiments.results.record import Record, read_record
-from torchrelay.experiments.results.settings import Point, Powers, Settings
+from torchrelay.experiments.errors import DISK_FULL
+from torchrelay.experiments.results.chunks import Arrays, Chunks, Origin, Stretch, chunks_of, splice
+from torchrelay.experiments.results.settings import Point, Powers, Settings, Values, extend, find_difference, without
+from torchrelay.utils.atomic import atomically
 
+FORMAT = 1
+_OUTPUTS = ("config.yaml", "results.csv", "realizations.csv", "plot.png", "plot.pdf", "chunks", "designs")
 _PACKAGES = ("torch", "numpy", "scipy", "cvxpy", "cvxpylayers", "diffcp", "scs", "hydra-core")
 
 
@@ -27,10 +33,105 @@ def make_folder(folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        if error.errno in DISK_FULL:
             raise OSError(f"the disk or quota of {folder} is full: free some space") from None
         reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
         raise OSError(f"cannot write to the folder {folder} ({reason}): choose another output_dir") from None
+
+
+def new_folder(parent: Path) -> Path:
+    """Create a folder, named by the time, that no other process has."""
+    make_folder(parent)
+    stamp = datetime.now().strftime("%Y-%m-%d_%H-%M-%S")
+    for attempt in itertools.count(1):
+        with contextlib.suppress(FileExistsError):
+            (folder := parent / (stamp if attempt == 1 else f"{stamp}_{attempt}")).mkdir()
+            break
+    return folder
+
+
+@dataclass(frozen=True)
+class Record:
+    """The content of a folder's `run.json`. `unknown` keeps the fields that a later release has added."""
+
+    folder: Path
+    settings: Settings
+    versions: tuple[Mapping[str, str], ...] = ()
+    solved_by: Mapping[Point, Sequence[Stretch]] = field(default_factory=dict)
+    unknown: Values = field(default_factory=dict)
+
+    def check_job(self, settings: Settings) -> None:
+        """Refuse a job that would change the folder's settings, or leave stored rows out of its results."""
+        if found := find_difference(self.settings, settings, lambda point: chunks_of(self.folder, point).exist()):
+            raise ValueError(f"{self.folder} holds another job: {found}. Choose another output_dir")
+
+    def stretches(self, label: str) -> list[Stretch]:
+        """Those of one curve, at all its x values and powers."""
+        curves = self.settings.curves
+        return [part for point, own in self.solved_by.items() if curves[point.curve].label == label for part in own]
+
+    def save(self) -> None:
+        content = {
+            "format": FORMAT,
+            "settings": self.settings.to_json(),
+            "versions": self.versions,
+            "solved_by": _entries(self.solved_by, [curve.label for curve in self.settings.curves]),
+            **self.unknown,
+        }
+        with atomically(self.folder / "run.json") as path:
+            path.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
+
+
+def read_record(folder: Path) -> Record | None:
+    """Return the folder's record, or None if the folder is free. Refuse one that holds anything else."""
+    path = folder / "run.json"
+    # In this order, since another shard may be writing `run.json` and then its first chunk.
+    taken = [name for name in _OUTPUTS if (folder / name).exists()]
+    if not path.exists():
+        if taken:
+            raise ValueError(f"{folder} holds {taken[0]} but no run.json: choose another output_dir")
+        return None
+    try:
+        content = json.loads(path.read_text(encoding="utf-8"))
+        if content["format"] == FORMAT:
+            settings = Settings.from_json(content["settings"])
+            solved_by = _stretches(content.get("solved_by", []), [curve.label for curve in settings.curves])
+            unknown = without(content, "format", "settings", "versions", "solved_by")
+            return Record(folder, settings, tuple(content["versions"]), solved_by, unknown)
+    except (ValueError, LookupError, TypeError, AttributeError):
+        raise ValueError(f"{path} is damaged or not torchrelay's: choose another output_dir") from None
+    raise ValueError(f"{path} has format {content['format']}, and this torchrelay reads {FORMAT}: upgrade it")
+
+
+def _entries(solved_by: Mapping[Point, Sequence[Stretch]], labels: list[str]) -> list[dict[str, Any]]:
+    """One entry for each curve and origin, and more only where the curve's points differ in their draws.
+
+    Where a label stands more than once in the settings, `index` tells the later ones from the first.
+    """
+    points = defaultdict(list)
+    for point, stretches in sorted(solved_by.items()):
+        for origin in dict.fromkeys(stretch.origin for stretch in stretches):
+            draws = tuple((own.draws.start, own.draws.stop) for own in stretches if own.origin == origin)
+            points[point.curve, origin, draws].append(point.powers)
+    return [
+        {"curve": labels[curve]}
+        | ({} if labels.index(labels[curve]) == curve else {"index": curve})
+        | {**origin.facts(), "points": indices, "draws": draws}
+        for (curve, origin, draws), indices in points.items()
+    ]
+
+
+def _stretches(entries: list[dict[str, Any]], labels: list[str]) -> dict[Point, list[Stretch]]:
+    solved_by: dict[Point, list[Stretch]] = defaultdict(list)
+    for entry in entries:
+        origin = Origin(**{name: entry[name] for name in Origin._fields if name in entry})
+        own = [Stretch(range(first, stop), origin) for first, stop in entry["draws"]]
+        curve = entry.get("index", labels.index(entry["curve"]))
+        if labels[curve] != entry["curve"]:
+            raise ValueError
+        for index in entry["points"]:
+            solved_by[Point(curve, index)] += own
+    return {point: sorted(own, key=lambda stretch: stretch.draws.start) for point, own in solved_by.items()}
 
 
 class Store:
@@ -90,10 +191,10 @@ class Store:
             solved_by = dict(record.solved_by)
             for point, span in spans.items():
                 place = self.places[point]
-                solved_by[place] = spliced(solved_by.get(place, ()), span, self.chunks[point].origins(span))
+                solved_by[place] = splice(solved_by.get(place, ()), span, self.chunks[point].origins(span))
             solved_by = {point: stretches for point, stretches in solved_by.items() if stretches}
             if any(point.curve >= len(record.settings.curves) for point in solved_by):  # Chunks were copied in.
-                record = replace(record, settings=extended(record.settings, self.settings))
+                record = replace(record, settings=extend(record.settings, self.settings))
             if solved_by != record.solved_by:
                 replace(record, solved_by=solved_by).save()
 
@@ -103,13 +204,13 @@ class Store:
         with self.lock:
             record, versions = self._unmoved_record(), _versions()
             all_versions = record.versions if versions in record.versions else (*record.versions, versions)
-            claimed = replace(record, settings=extended(record.settings, self.settings), versions=all_versions)
+            claimed = replace(record, settings=extend(record.settings, self.settings), versions=all_versions)
             if claimed != record:
                 claimed.save()
         self._claimed = True
 
     def _places(self, record: Record) -> dict[Point, Point]:
-        stored = extended(record.settings, self.settings).places
+        stored = extend(record.settings, self.settings).places
         return {point: stored[name] for name, point in self.settings.places.items()}
 
     def _unmoved_record(self) -> Record:

@@ -1,22 +1,58 @@
-"""The table and the warnings that a finished run prints."""
+"""What a run prints: progress bars, and the table and the warnings at its end."""
 
 import sys
+import threading
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, TypeVar
+
+from tqdm import tqdm
 
 from torchrelay.experiments.errors import say
-from torchrelay.experiments.results.origins import overlap
-from torchrelay.experiments.results.record import Record, read_record
-from torchrelay.experiments.results.rows import Row, read_rows
 from torchrelay.experiments.results.settings import POWER_KEYS
+from torchrelay.experiments.results.store import Record, read_record
+from torchrelay.experiments.results.tables import Row, read_rows
 
+T = TypeVar("T")
+
+_CURVES_IN_SILENCE = 50
 _RATES = ("sum_rate", "min_rate")
 _REMARKS = {
     "unconverged": "stopped at the iteration limit and are in the means; a larger backend.max_iterations may help",
     "failed": "broke down numerically; the means hold their last good design, if it has a finite MSE",
     "invalid": "hold NaN or infinity in their channels and are left out of the means",
 }
+
+
+@contextmanager
+def progress_bar(**keywords: Any) -> Iterator[tqdm]:
+    """A bar whose clock keeps ticking while one step takes long. A log file gets it less often than a terminal."""
+    interval, tick = (0.1, 1) if sys.stderr.isatty() else (2, 10)
+    done = threading.Event()
+
+    def keep_ticking() -> None:
+        while not done.wait(tick):
+            bar.refresh()
+
+    with tqdm(smoothing=0, miniters=1, mininterval=interval, **keywords) as bar:
+        clock = threading.Thread(target=keep_ticking, daemon=True)
+        clock.start()
+        try:
+            yield bar
+        finally:
+            done.set()
+            clock.join()
+
+
+def checking(curves: Sequence[T], slow: bool = False) -> Iterator[T]:
+    """Pass over a job's curves, with a bar if they are many or `slow`."""
+    silent = not slow and len(curves) <= _CURVES_IN_SILENCE
+    with progress_bar(desc="checking", total=len(curves), unit="curve", disable=silent) as progress:
+        for curve in curves:
+            yield curve
+            progress.update()
 
 
 def show(folder: Path) -> None:
@@ -28,7 +64,7 @@ def show(folder: Path) -> None:
         for name, remark in _REMARKS.items():
             if count := sum(int(row.columns[name]) for row in own):
                 say(f"warning: {label}: {count} of {sum(row.realizations for row in own)} draws {remark}")
-        if record and len(counts := _revisions(record, label, range(own[0].realizations))) > 1:
+        if record and len(counts := _revisions(record, label, own[0].realizations)) > 1:
             shares = ", ".join(f"{count} from revision {revision}" for revision, count in sorted(counts.items()))
             say(f"warning: {label}: the draws mix revisions of the solver ({shares}); run.json says which are which")
 
@@ -60,9 +96,9 @@ def _table(rows: Sequence[Row]) -> list[str]:
     return ["  ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]) for label, *cells in table]
 
 
-def _revisions(record: Record, label: str, reported: range) -> Counter[int]:
+def _revisions(record: Record, label: str, reported: int) -> Counter[int]:
     """The number of the curve's reported draws that each revision of its solver made."""
     counts: Counter[int] = Counter()
     for draws, origin in record.stretches(label):
-        counts[origin.revision] += len(overlap(draws, reported))
+        counts[origin.revision] += len(range(draws.start, min(draws.stop, reported)))
     return +counts

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from tests.experiments.commands import TINY
-from torchrelay.experiments.results import record
-from torchrelay.experiments.results.origins import Origin
+from torchrelay.experiments.results import store
+from torchrelay.experiments.results.chunks import Origin
 from torchrelay.experiments.running import measure, run
 
 LINE = f"{TINY} backend._target_=own_solvers.Backoff curves=[{{label:own}}] output_dir=out"
@@ -77,8 +77,8 @@ def test_the_record_follows_the_chunks_that_count(cli):
 
 @pytest.mark.parametrize(("seconds", "writes"), [(float("inf"), 2), (0, 1 + 12)])
 def test_the_record_is_written_by_the_clock_and_not_for_each_chunk(cli, monkeypatch, seconds, writes):
-    saved, save = [], record.Record.save
-    monkeypatch.setattr(record.Record, "save", lambda self: saved.append(save(self)))
+    saved, save = [], store.Record.save
+    monkeypatch.setattr(store.Record, "save", lambda self: saved.append(save(self)))
     monkeypatch.setattr(run, "_RECORD_SECONDS", seconds)
     cli.run(f"{LINE} realizations=12 chunk_size=1")
     assert (len(saved), solved_by(cli)) == (writes, {1: [[0, 12]]})

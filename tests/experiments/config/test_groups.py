@@ -10,7 +10,7 @@ import pytest
 
 from tests.experiments.commands import TINY, network
 from torchrelay.experiments.config import schema
-from torchrelay.experiments.config.earlier_releases import BEFORE_THE_KEY_EXISTED
+from torchrelay.experiments.config.schema import BEFORE_THE_KEY_EXISTED
 
 BACKOFF = f"{TINY} backend._target_=own_solvers.Backoff"
 NAIVE = f"{TINY} backend=naive"

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.experiments.commands import TINY
-from torchrelay.experiments.results.origins import Origin
+from torchrelay.experiments.results.chunks import Origin
 from torchrelay.experiments.results.settings import CurveSettings, Point, Settings
 from torchrelay.experiments.results.store import Store
 

@@ -1,0 +1,256 @@
+"""The `scenario` and `channels` keys: a network's sizes, powers and noise, and its channels from a model or a file."""
+
+import hashlib
+import inspect
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from torchrelay.channels.estimation import estimate, given_the_estimate
+from torchrelay.channels.fading import Channel, direct_links
+from torchrelay.experiments.config import schema
+from torchrelay.experiments.config.groups import Group, Target, import_target
+from torchrelay.experiments.results.settings import Powers, Values, without
+from torchrelay.model.network import Network
+from torchrelay.utils.checks import check_sizes
+from torchrelay.utils.decibels import from_db
+
+_MOST_DECIBELS = 300
+# A user's own model or loader need not know these keys, unless they are given a value.
+_LATER_KEYS = ("pairs", "direct_name", "direct_loss_db")
+
+
+class Draws(NamedTuple):
+    """The arguments of `Network` that differ from draw to draw, on the CPU."""
+
+    H: Channel
+    G: Channel
+    direct: torch.Tensor | None = None
+    h_error_variance: torch.Tensor | None = None
+    g_error_variance: torch.Tensor | None = None
+
+
+class Sizes(NamedTuple):
+    """Antennas are one count, or one for each pair."""
+
+    pairs: int
+    source_antennas: int | Sequence[int]
+    relay_antennas: int
+    destination_antennas: int | Sequence[int]
+
+    def check(self) -> None:
+        for pick in (min, max):
+            check_sizes(self.pairs, pick(self.sources), self.relay_antennas, pick(self.destinations))
+
+    @property
+    def sources(self) -> list[int]:
+        return schema.as_list(self.source_antennas)
+
+    @property
+    def destinations(self) -> list[int]:
+        return schema.as_list(self.destination_antennas)
+
+    def each_user(self) -> tuple[list[int], list[int]]:
+        """The antennas of the K sources, and those of the K destinations."""
+        sources, destinations = (x if x[1:] else x * self.pairs for x in (self.sources, self.destinations))
+        return sources, destinations
+
+    @property
+    def entries(self) -> int:
+        """Those of `H`, `G` and `F` in one draw."""
+        return self.relay_antennas * (self.pairs * (max(self.sources) + max(self.destinations)) + self.relay_antennas)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """All that a network consists of, but for its channels. `keys` are those of `schema.Scenario`."""
+
+    keys: Values
+
+    @property
+    def sizes(self) -> Sizes:
+        return Sizes(*(self.keys[name] for name in Sizes._fields))
+
+    def network(self, draws: Draws, powers: Powers, device: torch.device | str = "cpu") -> Network:
+        H, G = ([x.to(device) for x in X] if isinstance(X, list) else X.to(device) for X in draws[:2])
+        return Network(**draws._replace(H=H, G=G)._asdict(), **self.keywords(powers))
+
+    def keywords(self, powers: Powers) -> dict[str, Any]:
+        """Those of `Network`: the levels in linear units, and every key that is named like one of its own."""
+        keywords: dict[str, Any] = {
+            "source_power": from_db(powers.source_db),
+            "relay_power": from_db(powers.relay_db),
+            "relay_noise": from_db(self.keys["relay_noise_db"]),
+            "destination_noise": from_db(self.keys["noise_db"]),
+        }
+        keywords |= {key: self.keys[key] for key in inspect.signature(Network).parameters if key in self.keys}
+        if self.keys["per_antenna"]:
+            sources, destinations = self.sizes.each_user()
+            senders = sources + destinations if self.keys["two_way"] else sources
+            keywords["source_antenna_power"] = [[keywords["source_power"] / antennas] for antennas in senders]
+            keywords["relay_antenna_power"] = keywords["relay_power"] / self.sizes.relay_antennas
+        return keywords
+
+
+def read_scenario(given: Values, file_sizes: Sizes | None) -> Group[Scenario]:
+    """`file_sizes` are those of a channel file, which take the place of the keys'."""
+    fixed = {} if file_sizes is None else file_sizes._asdict()
+    keys = vars(schema.with_defaults({"scenario": given}).scenario) | fixed
+    for key in ("source_power_db", "relay_power_db"):
+        keys[key] = _powers(f"scenario.{key}", keys[key])
+    if keys["relay_noise_db"] is None:
+        keys["relay_noise_db"] = keys["noise_db"]
+    for key in ("noise_db", "relay_noise_db"):
+        _decibels(f"scenario.{key}", keys[key])
+    # `two_way` is what a choice of scenario means, so no folder may overrule it.
+    defaults = without(vars(schema.with_defaults({}).scenario), "two_way", *fixed)
+    return Group(Scenario(keys), keys, defaults, ("scenario.",))
+
+
+def _powers(name: str, value: Any) -> list[float]:
+    powers = [_decibels(name, item) for item in schema.as_list(value)]
+    schema.check_length(name, len(powers))
+    if len(set(powers)) < len(powers):
+        raise ValueError(f"{name} must not repeat a value, got {value}")
+    return powers
+
+
+def _decibels(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or math.isnan(value):
+        raise TypeError(f"{name} must be in dB, as a number or for a power a list such as [0,10], got {value!r}")
+    if abs(value) > _MOST_DECIBELS:
+        raise ValueError(f"{name} is in dB and must lie within {_MOST_DECIBELS} of 0, got {value}")
+    return float(value)
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelFile:
+    """The content of a user's file or files. `name` has their paths as the user gave them."""
+
+    name: str
+    H: Channel
+    G: Channel
+    sha256: str | list[str]
+    direct: torch.Tensor | None = None
+
+    @property
+    def count(self) -> int:
+        return len(self.H[0] if isinstance(self.H, list) else self.H)
+
+    @property
+    def sizes(self) -> Sizes:
+        def counts(X: Channel, axis: int) -> list[int]:
+            return [x.shape[axis] for x in X] if isinstance(X, list) else [X.shape[axis]]
+
+        sources, destinations = (n if len(set(n)) > 1 else n[0] for n in (counts(self.H, -1), counts(self.G, -2)))
+        pairs = len(self.H) if isinstance(self.H, list) else self.H.shape[-3]
+        return Sizes(pairs, sources, counts(self.H, -2)[0], destinations)
+
+    def gains_db(self) -> tuple[list[float], list[float]]:
+        """The mean `|entry|^2` of each user's `H`, and of each user's `G`, over the draws that are finite."""
+
+        def gain(user: torch.Tensor) -> float:
+            draws = torch.linalg.vector_norm(user, dim=(-2, -1), dtype=torch.complex128).square()
+            return 10 * float((draws[draws.isfinite()].mean() / user.shape[-2:].numel()).log10())
+
+        H, G = ([gain(user) for user in (X if isinstance(X, list) else X.unbind(-3))] for X in (self.H, self.G))
+        return H, G
+
+    def read(self, draws: range) -> Draws:
+        rows = slice(draws.start, draws.stop)
+        H, G = ([x[rows] for x in X] if isinstance(X, list) else X[rows] for X in (self.H, self.G))
+        return Draws(H, G, None if self.direct is None else self.direct[rows])
+
+
+@dataclass(frozen=True)
+class FileLoader:
+    """Reads each channel file of a job once, however many curves use it."""
+
+    cwd: Path
+    dtype: torch.dtype
+    _loaded: dict[str, ChannelFile] = field(default_factory=dict)
+
+    def load(self, target: Target) -> ChannelFile:
+        given, options = target.options["path"], without(target.options, "path")
+        names = schema.as_list(given)
+        if not all(isinstance(name, str | int | float) for name in names):
+            raise ValueError(f"channels.path must be a file, or a list such as [H.mat,G.mat], got {given!r}")
+        paths = tuple(self.cwd / Path(str(name)).expanduser() for name in names)
+        key = repr((target.call, paths, options))
+        if key not in self._loaded:
+            path = paths if len(paths) > 1 else paths[0]
+            H, G, *direct = target.call(path, **options, dtype=self.dtype, device="cpu")
+            hashes = list(map(_sha256, paths))
+            name = " + ".join(map(str, names))
+            self._loaded[key] = ChannelFile(name, H, G, hashes if hashes[1:] else hashes[0], *direct)
+        if not self._loaded[key].count:
+            raise ValueError(f"{paths[0]} holds no draws")
+        return self._loaded[key]
+
+
+def _sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@dataclass(frozen=True)
+class Channels:
+    """The true channels of any range of draws, and their estimates.
+
+    They come from `file`, or else from the target of `keys`, a function with the signature of `rayleigh`.
+    """
+
+    keys: Group[Target]
+    file: ChannelFile | None
+    sizes: Sizes
+    seed: int
+    dtype: torch.dtype
+
+    @property
+    def error_db(self) -> float | None:
+        return self.keys.in_effect["error_db"]
+
+    @property
+    def direct_loss_db(self) -> Any:
+        """None also for a model that takes this key itself."""
+        return None if "direct_loss_db" in self.keys.value.options else self.keys.in_effect["direct_loss_db"]
+
+    def true(self, draws: range) -> Draws:
+        (model, options), loss_db = self.keys.value, self.direct_loss_db
+        keywords = {**self.sizes._asdict(), "seed": self.seed, "first": draws.start, "dtype": self.dtype}
+        found = self.file.read(draws) if self.file else Draws(*model(len(draws), **options, **keywords, device="cpu"))
+        if loss_db is None:
+            return found
+        if found.direct is not None:
+            raise ValueError("these channels have direct links of their own: leave out channels.direct_loss_db")
+        return found._replace(direct=direct_links(draws, *self.sizes.each_user(), loss_db, self.seed, self.dtype))
+
+    def estimate(self, true: Draws, draws: range, robust: bool) -> Draws | None:
+        """What the designer believes the `true` channels to be, or None if it knows them."""
+        if (error_db := self.error_db) is None:
+            return None
+        H, G = estimate(true.H, true.G, error_db=error_db, seed=self.seed, first=draws.start)
+        if not robust:
+            return Draws(H, G, true.direct)
+        (H, up), (G, down) = given_the_estimate(H, error_db), given_the_estimate(G, error_db)
+        return Draws(H, G, true.direct, up, down)
+
+
+def read_channels(keys: Values) -> Group[Target]:
+    """Check the keys without reading a file, whose layout a folder may yet supply."""
+    common = without(vars(schema.Channels()), "_target_")
+    idle = [key for key in _LATER_KEYS if keys.get(key) is None]
+    # `sha256` is in the `config.yaml` of a run on a file.
+    target = import_target("channels", without(keys, *idle), ["error_db"], ["sha256", "direct_loss_db"])
+    in_effect = without(keys, "sha256") | without(common, *keys)
+    return Group(target, in_effect, without(target.defaults(), "path") | common, ("channels.",))
+
+
+def channel_keys(keys: Values) -> list[str]:
+    """The keys that the model or loader which `keys` name can be given."""
+    group, passed = read_channels(keys), {*Sizes._fields, "realizations", "seed", "first", "dtype", "device"}
+    return [name for name in (*group.defaults, *group.value.arguments()) if name not in passed]
