@@ -42,6 +42,17 @@ def test_seconds_leave_out_a_solvers_set_up(cli, figures, monkeypatch, plot, bat
     assert (figures[0].axes[0].lines[0].get_ydata().tolist() == [1]) == (plot == "seconds")
 
 
+def test_tradeoff_has_a_line_for_each_curve_and_a_point_for_each_x_value(cli, figures):
+    curves = "curves=[gradient,{backend._target_:own_solvers.Backoff}] x.key=backend.max_iterations x.values=[4,1]"
+    cli.run(f"{TINY} {curves} realizations=3 chunk_size=3 plot=tradeoff bound=true output_dir=out")
+    (axes,) = figures[0].axes
+    points = list(map(list, zip(cli.column("out", "draw_seconds"), cli.column("out", "worst_nmse"), strict=True)))
+    assert [bars.lines[0].get_xydata().tolist() for bars in axes.containers] == [points[1::-1], points[:1:-1]]
+    assert (axes.get_xscale(), axes.get_xlabel()) == ("log", "Seconds for one draw")
+    assert axes.get_xlim()[0] < min(points)[0] and max(points)[0] < axes.get_xlim()[1]
+    assert list(axes.lines[-1].get_ydata()) == cli.column("out", "lower_bound")[:2]
+
+
 def test_no_error_bar_is_cut_off(cli, figures):
     powers = "scenario.source_power_db=[0,10,20,30] scenario.relay_power_db=40"
     cli.run(f"{TINY} backend=naive scenario.pairs=1 {powers} realizations=3 plot=worst_nmse output_dir=out")

@@ -14,7 +14,9 @@ from torchrelay.experiments.results.settings import Values
 from torchrelay.model.network import Network
 from torchrelay.model.problem import Problem, unit_problem
 from torchrelay.solvers.base import Solver
+from torchrelay.solvers.conic.base import ConicSolver
 from torchrelay.solvers.gradient.solver import ProjectedGradient
+from torchrelay.solvers.naive import Naive
 from torchrelay.solvers.solve import checked_method
 from torchrelay.utils.checks import check_flag, check_integer
 from torchrelay.utils.tensors import as_tensor
@@ -39,6 +41,13 @@ class Backend:
     def per_stream(self) -> bool:
         """Whether it minimizes each receiver's NMSE, which the tables show, in place of its MSE."""
         return self.weights == "auto" and self.objective in _MSE_OBJECTIVES
+
+    @property
+    def batched(self) -> bool:
+        """Whether the solver is known to work on all draws at once, so that large chunks pay."""
+        if isinstance(self.solver, ConicSolver):
+            return getattr(self.solver, "form", None) == "dual"
+        return isinstance(self.solver, ProjectedGradient | Naive)
 
     def keywords(self, network: Network) -> dict[str, Any]:
         """Those of `solve`. Equal weights are left at 1, so that a tolerance means what it does there."""

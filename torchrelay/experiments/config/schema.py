@@ -171,7 +171,8 @@ def register() -> None:
 
     The leading underscore marks them as parts, not as choices.
     """
-    for node in (Config, *(model for model in _SCHEMAS if Channels in model.__mro__[1:])):
+    models: list[type] = [group for group in _SCHEMAS if issubclass(group, Channels) and group is not Channels]
+    for node in [*models, Config]:
         ConfigStore.instance().store(name=f"_{node.__name__.lower()}", node=node)
 
 

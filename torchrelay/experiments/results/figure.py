@@ -46,7 +46,8 @@ def make_figure(rows: Sequence[Row], plots: Sequence[Plot], look: Look) -> Figur
         _adjust(axes, look, panel)
         finish_axes(axes)
     _add_title(figure, rows, scene, look)
-    legend = _add_legend(figure, [*scene.lines, *(line for plot in plots for line in plot.more_lines(scene))])
+    more = {line.label: line for plot in plots for line in plot.more_lines(scene)}
+    legend = _add_legend(figure, [*scene.lines, *more.values()])
     if look.size is None:
         figure.set_figheight(size[1] + legend.get_window_extent().height / figure.dpi)
     return figure
@@ -142,7 +143,7 @@ def _draws(rows: Sequence[Row], plots: Sequence[Plot]) -> str:
     counts = sorted({row.realizations for row in rows})
     if counts == [1]:
         return "1 draw"
-    intervals = any(f"{plot.name}_low" in rows[0].columns for plot in plots)
+    intervals = any(f"{plot.column}_low" in rows[0].columns for plot in plots)
     return f"{' or '.join(map(str, counts))} draws{', 95% intervals' if intervals else ''}"
 
 

@@ -37,7 +37,13 @@ class Plot(ABC):
     label: str
     needs_ber: bool = False
 
+    needs_times = False  # If so, even a user's solver is set up before its first draws are timed.
     why_missing = "the draws were stored without these values, and only a run in a new folder has them"
+
+    @property
+    def column(self) -> str:
+        """The column of `results.csv` that it shows, if it shows one."""
+        return self.name
 
     def can_show(self, row: Row) -> bool:
         """False if the row's run did not store what the panel needs."""
@@ -53,15 +59,19 @@ class Plot(ABC):
 
 
 class MeanWithInterval(Plot):
-    """The column `name` of `results.csv` with its 95% interval, on a logarithmic scale."""
+    """A column of `results.csv` with its 95% interval, on a logarithmic scale."""
 
     def can_show(self, row: Row) -> bool:
-        return row.has(self.name) or not row.columns["scored"]
+        return row.has(self.column) or not row.columns["scored"]
 
     def draw(self, axes: Axes, scene: Scene) -> None:
         _frame_x(axes, scene)
+        self.draw_means(axes, scene)
+
+    def draw_means(self, axes: Axes, scene: Scene) -> None:
         # The worst and the mean of one quantity share a scale.
-        alike = [plot.name for plot in scene.plots if plot.name.rpartition("_")[2] == self.name.rpartition("_")[2]]
+        quantity = self.column.rpartition("_")[2]
+        alike = [plot.column for plot in scene.plots if plot.column.rpartition("_")[2] == quantity]
         shown = [(row, name) for line in scene.lines for row in line.rows for name in alike if row.value(name) > 0]
         ends = [row.value(name + end) for row, name in shown for end in ("", "_low", "_high")]
         ends += [row.value("lower_bound") for row, name in shown if name == "worst_nmse"]
@@ -69,7 +79,7 @@ class MeanWithInterval(Plot):
         _frame_logarithmic(axes, axes.yaxis, ends + open_ended)
         floor = min((value for value in ends + open_ended if value > 0), default=0)
         for line in scene.lines:
-            value, low, high = _with_interval(line, self.name)
+            value, low, high = _with_interval(line, self.column)
             value[~(value > 0)] = np.nan  # No errors seen is no measurement of a rate.
             _error_bars(axes, line, value, np.where(low == 0, floor, low), high)
             if (to_zero := (low == 0) & (value > 0)).any():  # This scale has no zero, so such a bar ends in an arrow.
@@ -83,8 +93,8 @@ class WorstNmse(MeanWithInterval):
     def more_lines(self, scene: Scene) -> list[Line]:
         return bound_lines(scene.lines)
 
-    def draw(self, axes: Axes, scene: Scene) -> None:
-        super().draw(axes, scene)
+    def draw_means(self, axes: Axes, scene: Scene) -> None:
+        super().draw_means(axes, scene)
         for line in self.more_lines(scene):
             axes.plot(line.x, [row.value("lower_bound") for row in line.rows], **line.style)
 
@@ -92,26 +102,38 @@ class WorstNmse(MeanWithInterval):
 class Rate(MeanWithInterval):
     """On a linear scale from zero."""
 
-    def draw(self, axes: Axes, scene: Scene) -> None:
-        _frame_x(axes, scene)
+    def draw_means(self, axes: Axes, scene: Scene) -> None:
         for line in scene.lines:
-            _error_bars(axes, line, *_with_interval(line, self.name))
+            _error_bars(axes, line, *_with_interval(line, self.column))
         axes.set_ylim(bottom=0)
 
 
-class Seconds(Plot):
+class Seconds(MeanWithInterval):
     """The time for one draw. It has no interval, since a chunk's draws are timed together."""
 
-    why_missing = "no draw was timed apart from the set-up: run with plot=seconds in a new folder"
+    column = "draw_seconds"
+    needs_times = True
+    why_missing = "no draw was timed apart from the set-up: run with this plot in a new folder"
 
     def can_show(self, row: Row) -> bool:
         return row.has("draw_seconds")
 
+
+class Tradeoff(Seconds):
+    """The worst NMSE against the time for one draw. A line joins a curve's points in the order of their x values."""
+
+    column = "worst_nmse"
+
+    def more_lines(self, scene: Scene) -> list[Line]:
+        return bound_lines(scene.lines)
+
     def draw(self, axes: Axes, scene: Scene) -> None:
-        _frame_x(axes, scene)
-        for line in scene.lines:
-            axes.plot(line.x, [row.value("draw_seconds") for row in line.rows], **line.style)
-        _frame_logarithmic(axes, axes.yaxis, [row.value("draw_seconds") for line in scene.lines for row in line.rows])
+        lines = [line._replace(x=[row.value("draw_seconds") for row in line.rows]) for line in scene.lines]
+        self.draw_means(axes, scene._replace(lines=lines))
+        _frame_logarithmic(axes, axes.xaxis, [seconds for line in lines for seconds in line.x])
+        axes.set_xlabel("Seconds for one draw")
+        for line in self.more_lines(scene):  # The least of a line's bounds holds for all its points, at any time.
+            axes.axhline(min(row.value("lower_bound") for row in line.rows if row.has("lower_bound")), **line.style)
 
 
 class Distribution(Plot):
@@ -182,6 +204,7 @@ PLOTS: dict[str, Plot] = {
         Rate("min_rate", "Least rate (bit / channel use)"),
         MeanWithInterval("iterations", "Iterations"),
         Seconds("seconds", "Seconds for one draw"),
+        Tradeoff("tradeoff", "Worst-user NMSE"),
         Distribution("cdf", "Share of draws"),
         Convergence("convergence", "Objective"),
     )

@@ -20,15 +20,12 @@ from torchrelay.experiments.results.store import Record, Store
 from torchrelay.experiments.results.tables import export_designs, write_draws, write_means
 from torchrelay.experiments.results.terminal import progress_bar, show
 from torchrelay.experiments.running.measure import describe_network, measure, measure_bounds
-from torchrelay.solvers.gradient.solver import ProjectedGradient
-from torchrelay.solvers.naive import Naive
 from torchrelay.solvers.solve import solve
 from torchrelay.utils.warnings import InvalidDrawWarning
 
 # `run.json` trails the chunks by about this long, since updating it with each one would slow a long run.
 _RECORD_SECONDS = 60
 _BATCHED_DRAWS = {"cpu": 1024, "cuda": 16384, "mps": 16384}
-_BATCHED = ProjectedGradient, Naive
 _SLOW_DRAWS = 8
 
 
@@ -64,8 +61,8 @@ def _solve_missing(job: Job, store: Store, shares: Mapping[Point, range], device
     store.record_origins(shares if store.record().solved_by else None)
     _warn_of_other_revisions([job.curves[point.curve] for point, own in gaps.items() if own], store.record())
 
-    sizes = [_chunk_size(job, curve, device, isinstance(curve.backend.solver, _BATCHED)) for curve in job.curves]
-    timed, recorded = any(plot.name == "seconds" for plot in job.plots), time.monotonic()
+    sizes = [_chunk_size(job, curve, device, curve.backend.batched) for curve in job.curves]
+    timed, recorded = any(plot.needs_times for plot in job.plots), time.monotonic()
     warm: set[int] = set()
     with progress_bar(total=total, initial=done, unit="design") as progress:
         for count, (point, draws) in enumerate(_schedule(gaps, sizes)):
