@@ -1,5 +1,6 @@
 """`python -m torchrelay.inspect`: what it prints can be pasted."""
 
+import os
 import shlex
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 
 import torchrelay as tr
 from tests.files import writers
+from tests.files.conftest import trust_any_torch  # noqa: F401
 from tests.files.outcomes import same
 from torchrelay.inspect.__main__ import main
 
@@ -23,6 +25,7 @@ STORED = {
     "numbered": {f"{name}{k}": x[:, k] for name, x in zip("HG", HOPS, strict=True) for k in range(3)},
     "swapped": {"H": G, "G": H},
     "tuples": list(map(list, zip(H, G, strict=True))),
+    "a cell for each hop": {"ds": [{"channel": H}, {"channel": G}]},
     "workspace": {"snr": np.arange(9.0), "to relay": H, "to users": G},
 }
 
@@ -66,7 +69,17 @@ def test_a_file_without_channels_is_still_listed(tmp_path, capsys):
     assert "snr: real array (9,)" in output and "No reading fits" in output
 
 
-def test_a_missing_file_is_one_line(tmp_path):
-    command = [sys.executable, "-m", "torchrelay.inspect", str(tmp_path / "absent.mat")]
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
-    assert done.returncode == 1 and "absent.mat" in done.stderr and done.stderr.count("\n") == 1
+def test_a_missing_file_is_one_line(tmp_path, capsys):
+    assert main([str(tmp_path / "absent.mat")]) == 1
+    error = capsys.readouterr().err
+    assert "absent.mat" in error and error.count("\n") == 1
+
+
+def test_a_closed_pipe_ends_the_command_quietly(tmp_path):
+    writers.npz(tmp_path / "a.npz", STORED["plain"])
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "wb") as closed:
+        command = [sys.executable, "-m", "torchrelay.inspect", str(tmp_path / "a.npz")]
+        done = subprocess.run(command, stdout=closed, stderr=subprocess.PIPE, text=True, check=False)
+    assert (done.returncode, done.stderr) == (0, "")

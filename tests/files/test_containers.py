@@ -1,5 +1,7 @@
 """Lists, cells, numbered variables, struct arrays and separate parts."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -144,6 +146,40 @@ def test_a_struct_array_inside_each_struct(path, write):
 def test_a_struct_of_numbered_fields_is_a_list(path, write, key):
     write(path, named(lambda x: {key(k): x[:, k] for k in (2, 0, 1)}))
     assert same(tr.load_channels(path, layout="nrc"), HOPS)
+
+
+@pytest.mark.parametrize("write", writers.NESTING)
+@pytest.mark.parametrize("container", [StructArray, list])
+def test_an_index_chooses_the_cell_of_each_hop(path, write, container):
+    write(path, {"ds": [{"user": container({"channel": user} for user in x.swapaxes(0, 1))} for x in HOPS]})
+    for up, down in (("ds{1}", "ds{2}"), ("ds[0]", "ds[1]")):
+        names = {"h_name": f"{up}.user.channel", "g_name": f"{down}.user.channel"}
+        assert same(tr.load_channels(path, **names, layout="nrc"), HOPS)
+    one = tr.load_channels(path, h_name="ds{1}.user(3).channel", g_name="ds{2}.user{2}.channel", layout="nrc")
+    assert same(one, (H[:, 2:], G[:, 1:2]))
+    for name in ("ds{0}", "ds{3}", "ds[2]", "ds{2,2}", "ds{1}.user(4)", "ds.user{1}", "ds{1}.user(1).channel(1)"):
+        with pytest.raises(ValueError, match=f"there is no {re.escape(name)} in .*counts from 1"):
+            tr.load_channels(path, h_name=name)
+
+
+@pytest.mark.parametrize("write", writers.MATLAB)
+def test_an_index_into_a_grid_counts_as_in_matlab(path, write):
+    write(path, named(grid))
+    assert same(tr.load_channels(path, h_name="H{2, 4}", g_name="G{5}"), (H[3:4, 1:2], G[1:2, 1:2]))
+
+
+@pytest.mark.parametrize(
+    ("saved", "h_name", "g_name"),
+    [
+        ([G, H], "[1]", "{1}"),
+        ({"hops": [[G, H]]}, "hops[0][1]", "hops[0][0]"),
+        ({"hops": {1: H, 2: G}}, "hops[1]", "hops[2]"),
+        ({"run": {"x[1]": H, "x": [G, G]}}, "x[1]", "x[0]"),
+    ],
+)
+def test_an_index_into_a_pt_file(path, saved, h_name, g_name):
+    writers.pt(path, saved)
+    assert same(tr.load_channels(path, h_name=h_name, g_name=g_name), HOPS)
 
 
 def test_hops_that_are_named_the_other_way_round(path):

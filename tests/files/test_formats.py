@@ -1,10 +1,14 @@
 """What is particular to one format, and one file for each hop."""
 
+import argparse
+import collections
+import datetime
 import struct
 import subprocess
 import sys
 import tracemalloc
 import warnings
+import zipfile
 import zlib
 
 import h5py
@@ -89,6 +93,118 @@ def test_numpy_values_in_a_pt_file_are_read_from_their_bytes(path, zipped):
     allowed = torch.serialization.get_safe_globals()
     assert same(tr.load_channels(path), HOPS)
     assert set(torch.serialization.get_safe_globals()) == set(allowed)
+
+
+@pytest.mark.parametrize("zipped", [True, False])
+def test_other_objects_in_a_pt_file_do_not_keep_out_the_channels(path, zipped):
+    others = [torch.__version__, argparse.Namespace(seed=1), datetime.date.min, path, range(3)]
+    saved = {"H": torch.tensor(H), "G": G, "log": collections.defaultdict(list, a=[1]), **dict(enumerate(others))}
+    torch.save(saved, path, _use_new_zipfile_serialization=zipped)
+    assert same(tr.load_channels(path), HOPS)
+    with pytest.raises(ValueError, match=r"got pickled objects \(argparse.Namespace\); those are never loaded"):
+        tr.load_channels(path, h_name="1")
+
+
+@pytest.mark.parametrize("zipped", [True, False])
+def test_a_pickle_protocol_that_torch_cannot_read_is_named(path, zipped):
+    writers.pt(path, {"H": H, "G": G}, pickle_protocol=3, _use_new_zipfile_serialization=zipped)
+    assert same(tr.load_channels(path), HOPS)
+    for protocol in (4, 5):
+        writers.pt(path, {"H": H, "G": G}, pickle_protocol=protocol, _use_new_zipfile_serialization=zipped)
+        with pytest.raises(ValueError, match=f"was saved with pickle_protocol={protocol}"):
+            tr.load_channels(path)
+
+
+def test_a_torch_with_an_unsafe_loader_is_warned_of(path, monkeypatch):
+    monkeypatch.undo()
+    writers.pt(path, {"H": H, "G": G})
+    for version in ("2.6.0", "2.9.1+cpu"):
+        monkeypatch.setattr(torch, "__version__", type(torch.__version__)(version))
+        with pytest.warns(tr.ChannelFileWarning, match=r"CVE-2026-24747.*upgrade to torch 2\.10"):
+            assert same(tr.load_channels(path), HOPS)
+    monkeypatch.setattr(torch, "__version__", type(torch.__version__)("2.10.0+cpu"))
+    assert same(tr.load_channels(path), HOPS)
+
+
+def test_members_that_numpy_will_not_open_do_not_keep_out_the_channels(path):
+    writers.npz(path, {"H": H, "G": G, "table": np.zeros(1, [(f"column{i}", "f4") for i in range(1000)])})
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("notes.npy", "no array")
+        archive.writestr("run/data.pkl", "no tensors")
+    assert same(tr.load_channels(path), HOPS)
+    with pytest.raises(ValueError, match=r"table must be .* got data that cannot be read \(Header"):
+        tr.load_channels(path, h_name="table")
+
+
+def test_an_hdf5_type_that_numpy_lacks_does_not_keep_out_the_channels(path):
+    writers.hdf5(path, {"H": H, "G": G})
+    with h5py.File(path, "a") as file:
+        h5py.h5d.create(file.id, b"when", h5py.h5t.UNIX_D32LE, h5py.h5s.create_simple((1,)))
+    assert same(tr.load_channels(path), HOPS)
+
+
+def virtual(file, name, source, source_name, like):
+    layout = h5py.VirtualLayout(like.shape, like.dtype)
+    layout[...] = h5py.VirtualSource(source, source_name, like.shape)
+    file.create_virtual_dataset(name, layout)
+
+
+def external(file, name, source, source_name, like):
+    file[name] = h5py.ExternalLink(source, source_name)
+
+
+@pytest.mark.parametrize("refer", [virtual, external])
+@pytest.mark.parametrize("names", ["HG", "ab"])
+@pytest.mark.parametrize("folder", ["", "{}/", "{}/moved/"])
+def test_hdf5_values_that_lie_in_a_second_file(path, refer, names, folder):
+    source = path.with_name("values 100%.h5")
+    writers.hdf5(source, dict(zip(names, HOPS, strict=True)))
+    with h5py.File(path, "w") as file:
+        spelled = folder.format(path.parent) + (source.name.replace("%", "%%") if refer is virtual else source.name)
+        for name, source_name, x in zip("HG", names, HOPS, strict=True):
+            refer(file, name, spelled, source_name, x)
+    assert same(tr.load_channels(path), HOPS)
+    writers.hdf5(source, {names[0]: H})
+    with pytest.raises(ValueError, match=rf"{names[1]} in .*values 100%\.h5"):
+        tr.load_channels(path)
+    source.unlink()
+    with pytest.raises(ValueError, match=rf"{names[0]} in .*values 100%\.h5"):
+        tr.load_channels(path)
+
+
+def test_a_source_that_is_missing_behind_another(path):
+    with h5py.File(path, "w") as file:
+        file["G"] = G
+        virtual(file, "inner", "far.h5", "x", H)
+        virtual(file, "H", ".", "inner", H)
+    with pytest.raises(ValueError, match=r"x in far\.h5, which is missing"):
+        tr.load_channels(path)
+    writers.hdf5(path.with_name("far.h5"), {"x": H})
+    assert same(tr.load_channels(path), HOPS)
+
+
+@pytest.mark.parametrize("options", [{"mode": "r"}, {"mode": "a"}, {"mode": "r", "locking": False}])
+def test_an_hdf5_file_that_the_caller_has_open(path, options):
+    writers.hdf5(path, {"H": H, "G": G})
+    with h5py.File(path, **options) as file:
+        own = file["H"]
+        assert same(tr.load_channels(path), HOPS)
+        assert np.array_equal(own, H)
+
+
+@pytest.mark.parametrize("write", [writers.npy, writers.text, lambda path, x: writers.mat7(path, {"H": x})])
+def test_one_file_for_both_hops(path, write):
+    write(path, H[0, 0])
+    assert same(tr.load_channels((path, path), layout="rc/cr"), (H[:1, :1], H[:1, :1].swapaxes(-1, -2)))
+    square = G[0, 0, :1, :1]
+    write(path, square)
+    assert same(tr.load_channels((path, path)), [square[None, None]] * 2)
+
+
+def test_a_warning_that_the_caller_made_an_error_is_not_called_damage(path):
+    path.write_text("1,2\n0.5,0.25\n1.5,2.5\n")
+    with pytest.raises(tr.ChannelFileWarning, match="line 1"):
+        tr.load_channels((path, path))
 
 
 def test_complex32_is_widened(path):

@@ -26,10 +26,14 @@ from torchrelay.files.variables import (
     check_length,
     report_damage,
     struct_variable,
+    try_variable,
 )
+from torchrelay.utils.warnings import ChannelFileWarning, warn
 
+SAFE_TORCH = "2.10"  # The first release without CVE-2026-24747.
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
-_OLD_PT_MARK = b"\x80\x02\x8a\x0a\x6c\xfc\x9c\x46"
+_OLD_PT_MARK = b"\x8a\x0a\x6c\xfc\x9c\x46"  # It follows the pickle's own header.
+_MAX_STAND_INS = 200
 _ADVICE = {
     b"MATLAB": "the file is cut off or damaged inside its header",
     b"# Created by Octave": "this is Octave's text format; save it with save('-v7', path, 'H', 'G')",
@@ -61,16 +65,18 @@ def _read(path: Path, file: IO[bytes], stack: ExitStack) -> Variables:
     head, size = file.read(128), file.seek(0, io.SEEK_END)
     archive = stack.enter_context(zipfile.ZipFile(file)) if head.startswith(b"PK") else None
     members = archive.namelist() if archive else []
-    if head.startswith(_OLD_PT_MARK) or any(name.endswith("/data.pkl") for name in members):
-        return _read_pt(path, zipped=bool(archive))
     if archive and (not members or any(name.endswith(".npy") for name in members)):
         return _read_npz(archive)
+    if archive and (pickles := [name for name in members if name.endswith("/data.pkl")]):
+        return _read_pt(path, stack.enter_context(archive.open(pickles[0])).read(2), zipped=True)
+    if head.startswith(pickle.PROTO) and _OLD_PT_MARK in head[:20]:
+        return _read_pt(path, head, zipped=False)
     if head.startswith(np.lib.format.MAGIC_PREFIX):
         return {NAMELESS: _npy_variable(lambda: path.open("rb"), size)}
     if head.startswith(b"MATLAB 7.3") or _is_hdf5(file, size):
         from torchrelay.files.hdf5 import read_hdf5  # h5py is slow to import.
 
-        return read_hdf5(file, stack, matlab=head.startswith(b"MATLAB"))
+        return read_hdf5(path, stack, matlab=head.startswith(b"MATLAB"))
     if is_mat5(head):
         return read_mat5(file, head, size)
     if is_text(head):  # Text has no mark, so it comes last.
@@ -89,9 +95,9 @@ def _is_hdf5(file: IO[bytes], size: int) -> bool:
 def _read_npz(archive: zipfile.ZipFile) -> Variables:
     """A `.npz` is a zip archive of `.npy` files."""
     variables = {
-        member.filename.removesuffix(".npy"): _npy_variable(partial(archive.open, member), member.file_size)
-        for member in archive.infolist()
-        if member.filename.endswith(".npy")
+        x.filename.removesuffix(".npy"): try_variable(_npy_variable, partial(archive.open, x), x.file_size)
+        for x in archive.infolist()
+        if x.filename.endswith(".npy")
     }
     sparse = {"data", "format", "shape"} <= set(variables) <= _SPARSE_MEMBERS
     return {NAMELESS: Variable("sparse")} if sparse else variables
@@ -112,17 +118,20 @@ def _npy_variable(open_file: Callable[[], AbstractContextManager[IO[bytes]]], si
     return array_variable(shape, dtype, read)
 
 
-def _read_pt(path: Path, zipped: bool) -> Variables:
-    # Torch warns of sparse and half-precision tensors, which are refused or widened here.
+def _read_pt(path: Path, pickle_head: bytes, zipped: bool) -> Variables:
+    if torch.__version__ < SAFE_TORCH:
+        risk = f"a crafted .pt file can run code under torch {torch.__version__} (CVE-2026-24747)"
+        warn(ChannelFileWarning(f"{path}: {risk}. Open only files that you trust, or upgrade to torch {SAFE_TORCH}"))
+    # Torch warns of protocols and of sparse and half-precision tensors, which are all dealt with here.
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        saved = _pt_variable(_load_pt(path, zipped))
+        saved = _pt_variable(_load_pt(path, pickle_head[1] if pickle_head.startswith(pickle.PROTO) else 1, zipped))
     if saved.kind == "cell":
         return {str(position): item for position, item in enumerate(saved.read())}
     return saved.read() if saved.kind == "struct" else {NAMELESS: saved}
 
 
-class _NumpyRecord:
-    """Stands in for NumPy's scalars, arrays and types. It only keeps what the file would have built them from."""
+class _StandIn:
+    """Takes the place of a class or function that a `.pt` names. It only keeps what the file would have given it."""
 
     state: Any = ()
 
@@ -133,29 +142,47 @@ class _NumpyRecord:
         self.state = state
 
 
-def _load_pt(path: Path, zipped: bool) -> Any:
-    # Without the stand-ins first: they would be mixed with any of NumPy's names that the user has allowed.
-    for names in ([], _NUMPY_NAMES):
+def _load_pt(path: Path, protocol: int, zipped: bool) -> Any:
+    """Load with torch's reader of plain tensors, and a stand-in for each name that it refuses."""
+    refused: list[str] = []
+    stand_ins: dict[str, Any] = {"collections.defaultdict": lambda *factory: {}}
+    while len(refused) < _MAX_STAND_INS:
         try:
-            with torch.serialization.safe_globals([(_NumpyRecord, name) for name in names]):
+            with torch.serialization.safe_globals([(stand_in, name) for name, stand_in in stand_ins.items()]):
                 return torch.load(path, map_location="cpu", weights_only=True, mmap=zipped)
-        except pickle.UnpicklingError as error:
-            named = re.search(r"GLOBAL ([\w.]+)", str(error))
-    cause = f"holds pickled objects ({named[1]})" if named else "is damaged or holds pickled objects"
-    raise ChannelFileError(
-        f"the file {cause}, which are never loaded; save plain tensors with torch.save({{'H': H, 'G': G}}, path)"
-    )
+        except Exception as error:
+            if not (refused or isinstance(error, pickle.UnpicklingError)):
+                raise
+            # Torch lists these names in public only for its zip format. Its message leaves out "builtins.".
+            if not (named := re.search(r"GLOBAL ([\w.]+)", str(error))) or named[1] in refused:
+                break
+        refused.append(name := named[1])
+        # All of NumPy's at once, or they would be mixed with any that the user has allowed.
+        names = _NUMPY_NAMES if name in _NUMPY_NAMES else [name if "." in name else f"builtins.{name}"]
+        stand_ins |= {x: type(x, (_StandIn,), {}) for x in names}
+    if protocol != 2:
+        cause = f"was saved with pickle_protocol={protocol}, but torch's reader of plain tensors needs its default, 2"
+    elif refused:
+        cause = f"holds pickled objects ({refused[-1]}), which are never loaded"
+    else:
+        cause = "is damaged or holds pickled objects, which are never loaded"
+    raise ChannelFileError(f"the file {cause}; save plain tensors with torch.save({{'H': H, 'G': G}}, path)")
 
 
 def _pt_variable(value: Any) -> Variable:
     if isinstance(value, dict):
-        return struct_variable({str(name): _pt_variable(item) for name, item in value.items()})
+        return struct_variable({str(name): try_variable(_pt_variable, item) for name, item in value.items()})
     if isinstance(value, list | tuple):
-        return Variable("cell", (len(value),), lambda: [_pt_variable(item) for item in value])
+        return Variable("cell", (len(value),), lambda: [try_variable(_pt_variable, item) for item in value])
     if isinstance(value, torch.Tensor):
         return _tensor_variable(value)
-    if isinstance(value, _NumpyRecord):
-        return _numpy_variable(value) if len(value.state) == 5 else Variable("a NumPy scalar")
+    if isinstance(value, _StandIn):
+        name = type(value).__name__
+        return (
+            _numpy_variable(value)
+            if name.endswith("multiarray._reconstruct")
+            else Variable(f"pickled objects ({name})")
+        )
     return Variable(f"a Python {type(value).__name__}")
 
 
@@ -171,12 +198,12 @@ def _tensor_variable(value: torch.Tensor) -> Variable:
     return Variable("array", shape, lambda: value.to(wide).numpy(force=True), real=not value.is_complex())
 
 
-def _numpy_variable(record: _NumpyRecord) -> Variable:
+def _numpy_variable(record: _StandIn) -> Variable:
     """An array of numbers, from its bytes."""
     _, shape, number_type, fortran, data = record.state
     code, byte_order = number_type.arguments[0], number_type.state[1]
     if not re.fullmatch(r"[iufc]\d+", code):
-        return Variable("a NumPy array that does not hold numbers")
+        return Variable("pickled objects" if code.startswith("O") else "a NumPy array that does not hold numbers")
     dtype = np.dtype(code).newbyteorder(byte_order)
     return array_variable(
         shape, dtype, lambda: np.frombuffer(data, dtype).reshape(shape, order="F" if fortran else "C")

@@ -25,6 +25,7 @@ from torchrelay.files.names import (
     find_hidden_list,
     find_in_own_file,
     find_variable,
+    list_entries,
     list_variables,
     may_be_channel,
 )
@@ -49,7 +50,9 @@ def load_channels(
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
 ) -> tuple[Channel, ...]:
-    """Read the channels in `.mat` (v5 to v7.3), `.npz`, `.npy`, `.pt`, HDF5 or text files. Nothing is unpickled.
+    """Read the channels in `.mat` (v5 to v7.3), `.npz`, `.npy`, `.pt`, HDF5 or text files.
+
+    Pickled objects are never loaded. Under torch before 2.10, a crafted `.pt` can still run code (CVE-2026-24747).
 
     `H` and `G` are each an array, or a container of arrays: a list, a cell array, `H1`, `H2`, ... or `user(k).H`.
     A hop with one realization goes with each realization of the other. Where the shapes can be read in more than one
@@ -65,8 +68,8 @@ def load_channels(
             each pair, and `"rckn"` is `H{k, n}`. By default it is batch-first (`"nkrc"`) or MATLAB order
             (`"rckn"`), whichever the shapes allow.
         pairs: Splits the columns of `H` and the rows of `G` evenly among this many pairs.
-        h_name: The variable that holds `H`, such as `"uplink"` or `"data.H1"`. By default the one named H, in any
-            letter case and in any struct, or the only array in a file of its own.
+        h_name: The variable that holds `H`, such as `"uplink"`, `"data.H1"`, `"ds{1}.channel"` or `"hops[0]"`. By
+            default the one named H, in any letter case and in any struct, or the only array in a file of its own.
         g_name: The same for `G`.
         direct_name: The variable that holds direct links. Their axes are those of the hops, with the destination
             `k` and the source `j` in place of the pair, unless `layout` has a third part.
@@ -175,34 +178,39 @@ def open_hops(paths: list[Path], names: Mapping[str, str | None]) -> Iterator[li
             with name_files([path]):
                 if path not in files:
                     files[path] = stack.enter_context(open_variables(path))
-                found = _find_hop(files[path], option, name, own_file=len(paths) > 1 and paths.count(path) == 1)
+                found = _find_hop(files[path], option, name, paths)
                 label = _DEFAULT_NAMES[option] if found.name == NAMELESS and not name else found.name
                 hop = list_hop(label, found.variable)
                 hops.append(OpenHop(hop.name, hop.grid, hop.entries, hop.variable, path, files[path], found))
         yield hops
 
 
-def _find_hop(variables: Variables, option: str, name: str | None, own_file: bool) -> Found:
-    default = _DEFAULT_NAMES[option]
-    if own_file and not name:
-        return find_in_own_file(variables, default, option, {"H", "G"} - {default})
-    if not own_file and not name and list(variables) == [NAMELESS] and variables[NAMELESS].kind != "struct":
+def _find_hop(variables: Variables, option: str, name: str | None, paths: list[Path]) -> Found:
+    default, one_file = _DEFAULT_NAMES[option], len(set(paths)) == 1
+    if len(paths) == 1 and not name and list(variables) == [NAMELESS] and variables[NAMELESS].kind != "struct":
+        list_hop(default, variables[NAMELESS])  # Says why, if it is no channel at all.
         raise ChannelFileError(
-            f"the file holds only {variables[NAMELESS]}: give one file for each hop, as path=(file of H, file of G), "
-            "or save both in one, as with numpy.savez(path, H=H, G=G)"
+            f"the file holds only {variables[NAMELESS]}: give one file for each hop, as "
+            "path=(file of H, file of G), or save both in one, as with numpy.savez(path, H=H, G=G)"
         )
     try:
+        if len(paths) > 1 and not name:
+            return find_in_own_file(variables, default, option, set() if one_file else {"H", "G"} - {default})
         return find_variable(variables, name or default, option)
     except NoSuchVariable as error:
-        if own_file or option == "direct_name" or not (fitting := fitting_names(variables)):
+        if not one_file or option == "direct_name" or not (fitting := fitting_names(variables)):
             raise
         raise NoSuchVariable(f"{error}. The shapes fit {', or '.join(_format_names(*x) for x in fitting)}") from None
 
 
 def fitting_names(variables: Variables) -> list[tuple[str, str]]:
     """The first few pairs of variables whose shapes fit as `H` and `G` in a usual order."""
+    return _find_fitting(list_variables(variables)) or _find_fitting(list_entries(variables))
+
+
+def _find_fitting(listed: list[Found]) -> list[tuple[str, str]]:
     hops = []
-    for found in [x for x in list_variables(variables) if may_be_channel(x.variable)][:_MAX_TRIED]:
+    for found in [x for x in listed if may_be_channel(x.variable)][:_MAX_TRIED]:
         with suppress(ChannelFileError):
             hops.append(list_hop(found.name, found.variable))
     # Real arrays beside two complex ones are settings or results.

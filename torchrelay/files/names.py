@@ -2,6 +2,7 @@
 
 It may lie inside structs, or be gathered from pieces: `H_real` and `H_imag`; `H1`, `H2`, ...; the field `H` of
 `user(k)`. In a name, `*` stands for a running number, and `H+H_imag` joins a real variable to its imaginary parts.
+One entry of a container is `ds{1}` or `user(1)` as in MATLAB, or `ds[0]` as in Python.
 """
 
 import re
@@ -12,6 +13,8 @@ from contextlib import suppress
 from functools import partial
 from math import prod
 from typing import NamedTuple
+
+import numpy as np
 
 from torchrelay.files.variables import (
     CONTAINERS,
@@ -27,6 +30,8 @@ from torchrelay.files.variables import (
 
 _MAX_DESCRIBED = 12
 _MAX_NAMED = 60
+_MAX_INDEXED = 4
+_INDEX = re.compile(r"([{(\[]) *([0-9]{1,9}(?: *, *[0-9]{1,9})*) *[})\]]")
 _REAL_WORDS = {"imaginary": "real", "imag": "real", "im": "re", "i": "r"}
 _IMAGINARY_NAMES = (
     re.compile(r"(?P<stem>.+?)[_.]?(?P<part>imaginary|imag|im|i)(?P<rest>_?\d*)", re.IGNORECASE | re.ASCII),
@@ -49,7 +54,7 @@ class Found(NamedTuple):
 
 def find_variable(variables: Variables, name: str, option: str) -> Found:
     """Return the variable that `name` means. A struct of nothing but `0`, `1`, ... or `user1`, ... is a list."""
-    found = Found(name, variables[name]) if name in variables else _search(variables, name, option)
+    found = _look_up(variables, name, option)
     fields = found.variable.read() if found.variable.kind == "struct" else {}
     for stem, series in _join_numbered(fields).items():
         if series.shape == (len(fields),):
@@ -81,6 +86,17 @@ def list_variables(variables: Variables) -> list[Found]:
     return sorted(listed, key=lambda x: (not may_be_channel(x.variable), x.variable.real, -prod(x.variable.shape)))
 
 
+def list_entries(variables: Variables) -> list[Found]:
+    """What a name can choose inside the entries of short cells, as where there is a cell for each hop."""
+    entries = {}
+    for name, cell, *_ in _walk(variables):
+        if cell.kind == "cell" and 1 < prod(cell.shape) == max(cell.shape) <= _MAX_INDEXED:
+            with suppress(ChannelFileError):
+                for place, entry in enumerate(cell.read()):
+                    entries[f"{name}[{place}]" if len(cell.shape) == 1 else f"{name}{{{place + 1}}}"] = entry
+    return list_variables(entries)
+
+
 def find_hidden_list(variables: Variables, found: Found) -> Found | None:
     """A list that a top-level variable hides, as a loop's leftover `H` hides `user(k).H`."""
     with suppress(ChannelFileError):
@@ -100,6 +116,42 @@ def find_completed(variables: Variables, found: Found) -> Found | None:
 
 def may_be_channel(variable: Variable) -> bool:
     return (variable.kind == "array" and prod(variable.shape) > 1) or variable.kind in CONTAINERS
+
+
+def _look_up(variables: Variables, name: str, option: str, start: int = 0) -> Found:
+    """The variable with this very name, or else what the name's first index after `start` leads to."""
+    try:
+        return Found(name, variables[name]) if name in variables else _search(variables, name, option)
+    except NoSuchVariable:
+        if not (index := _INDEX.search(name, start)):
+            raise
+    head = name[: index.start()]
+    parent = _look_up(variables, head, option, start) if head else Found("", Variable("struct", (), lambda: variables))
+    places = [int(number) - (index[1] != "[") for number in index[2].split(",")]
+    label = parent.name + index[0]
+    if not (entry := _take_entry(parent.variable, places, by_key=index[1] == "[" or not head)):
+        raise NoSuchVariable(
+            f"there is no {label} in {parent.name or 'the file'}: {parent.variable}. An index chooses one entry of a "
+            "cell array, a struct array or a saved list, and counts from 1 in {} and (), and from 0 in []"
+        )
+    return _look_up({label: entry}, label + name[index.end() :], option, len(label))._replace(gathered=True)
+
+
+def _take_entry(parent: Variable, places: list[int], by_key: bool) -> Variable | None:
+    def take(container: Variable) -> Variable | None:
+        entries: list[Variable] = container.read()
+        with suppress(ValueError):  # As in MATLAB, one index runs down the columns.
+            position = np.unravel_index(places[0], container.shape, "F") if len(places) == 1 else places
+            return entries[int(np.ravel_multi_index(tuple(position), container.shape))]
+        return None
+
+    fields: Variables = parent.read() if parent.kind == "struct" else {}
+    if fields and all(field.kind == "list" for field in fields.values()):  # A struct array, stored field by field.
+        entries = {name: entry for name, field in fields.items() if (entry := take(field))}
+        return struct_variable(entries) if entries else None
+    if fields and by_key:
+        return fields.get(",".join(map(str, places)))
+    return take(parent) if parent.kind in ("cell", "struct array") else None
 
 
 def _search(variables: Variables, name: str, option: str) -> Found:

@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 from contextlib import suppress
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchrelay.files.variables import NAMELESS, ChannelFileError, Variables, array_variable
+from torchrelay.utils.warnings import ChannelFileWarning, warn
 
 MAX_TEXT_BYTES = 2**25
 _OTHER_FORMATS = (b"# Created by Octave", b"MATLAB 5.0 MAT")
@@ -32,6 +34,14 @@ _SEPARATORS = (",", ";", "\t", "|", " ")
 class _Line(NamedTuple):
     number: int
     text: str
+
+
+class _Table(NamedTuple):
+    """The numbers, and the lines and cells that hold them. It is `headed` if names stand above its columns."""
+
+    matrix: NDArray[Any]
+    rows: list[tuple[_Line, list[str]]]
+    headed: bool
 
 
 class _Unreadable(Exception):
@@ -56,26 +66,29 @@ def read_text(path: Path, size: int) -> Variables:
         for number, line in enumerate(re.split(r"\r\n?|\n", text), 1)
         if line.strip(' \t,;|"') and not _is_comment(line)
     ]
-    matrices, failures = [], {}
+    tables, failures = [], {}
     for separator in [stated[1]] if stated else [x for x in _SEPARATORS if x in text or x == " "]:
+        if separator == " " and "\t" in text and any(table.matrix.shape[1] > 1 for table in tables):
+            break  # Splitting at any white space would lose the empty cells between tabs.
         for decimal_mark in ".," if separator != "," or '"' in text else ".":
             try:
-                matrices.append(_parse_matrix(lines, separator, decimal_mark))
+                tables.append(_parse_table(lines, separator, decimal_mark))
             except _Unreadable as failure:
                 failures[separator, decimal_mark] = failure
-    if not matrices:
+    if not tables:
         raise ChannelFileError(max(failures.values(), key=lambda failure: failure.progress).reason)
-    matrix = matrices[0]
+    matrix = tables[0].matrix
     for dialect, mistake in failures.items():
         # A line that passed for a title may be a row with a mistake, if the rows below it have a second reading.
         with suppress(_Unreadable):
-            if not np.array_equal(matrix, _parse_matrix(lines[-len(matrix) :], *dialect), equal_nan=True):
+            if not np.array_equal(matrix, _parse_table(lines[-len(matrix) :], *dialect).matrix, equal_nan=True):
                 raise ChannelFileError(mistake.reason)
-    if not all(np.array_equal(matrix, other, equal_nan=True) for other in matrices):
+    if not all(np.array_equal(matrix, other.matrix, equal_nan=True) for other in tables):
         raise ChannelFileError(
             f"the commas in line {lines[-1].number}, {lines[-1].text[:40]!r}, may separate columns or mark decimals: "
             "add the first line 'sep=,' for columns, or 'sep=;' for decimals"
         )
+    matrix = _strip_numbering(tables[0], path)
     values = matrix if matrix.imag.any() else matrix.real
     return {NAMELESS: array_variable(values.shape, values.dtype, lambda: values)}
 
@@ -96,14 +109,16 @@ def _is_comment(line: str) -> bool:
     return line.lstrip().startswith(("#", "%", "//", "```")) and not _SPREADSHEET_ERROR.match(line)
 
 
-def _parse_matrix(lines: list[_Line], separator: str, decimal_mark: str) -> NDArray[Any]:
-    rows = _strip_labels([(line, _split_line(line, separator)) for line in lines], decimal_mark)
+def _parse_table(lines: list[_Line], separator: str, decimal_mark: str) -> _Table:
+    split = [(line, _split_line(line, separator)) for line in lines]
+    rows = _strip_labels(split, decimal_mark)
     if not rows:
         raise _Unreadable("this text has no row of numbers; expected a matrix with a row on each line", -1)
     numbers: list[complex] = []
+    labels = len(split[-1][1]) - len(rows[-1][1])
     first, width = rows[0][0], len(rows[0][1])
     for line, cells in rows:
-        for column, cell in enumerate(cells, 1):
+        for column, cell in enumerate(cells, 1 + labels):
             if (number := _parse_number(cell, decimal_mark)) is None:
                 other_mark = _parse_number(cell, "," if decimal_mark == "." else ".") is not None
                 fault = "but other numbers have another decimal mark" if other_mark else f"which is not {_A_NUMBER}"
@@ -114,7 +129,8 @@ def _parse_matrix(lines: list[_Line], separator: str, decimal_mark: str) -> NDAr
         if len(cells) != width:
             reason = f"line {line.number} has {len(cells)} numbers, but line {first.number} has {width}"
             raise _Unreadable(reason, len(numbers))
-    return np.array(numbers, complex).reshape(len(rows), width)
+    headed = len(split) > len(rows) and len(split[-len(rows) - 1][1]) == width
+    return _Table(np.array(numbers, complex).reshape(len(rows), width), rows, headed)
 
 
 def _split_line(line: _Line, separator: str) -> list[str]:
@@ -137,15 +153,51 @@ def _strip_labels(rows: list[tuple[_Line, list[str]]], decimal_mark: str) -> lis
     width = len(rows[-1][1])
     for top, (line, cells) in enumerate(rows):
         below = rows[top + 1 :]
-        labels = len(cells) == width > 1 and not cells[0]
-        labels = labels and (_count_up(cells[1:]) or _are_names(cells[1:], below, decimal_mark))
-        if labels and below and (_count_up([row[0] for _, row in below]) or not _NUMBER_START.match(below[0][1][0])):
-            return [(line, row[1:]) for line, row in below]
-        if len(cells) == width > 1 and _count_up(cells) and _are_names(cells, below, decimal_mark):
-            return below
+        if len(cells) == width > 1 and below:
+            if labels := _count_label_columns(cells, below, decimal_mark):
+                return [(line, row[labels:]) for line, row in below]
+            # Pandas writes column numbers, and never writes a floating-point number as an integer.
+            if _count_up(cells, 0) and not any(_is_integer(cell) for _, row in below for cell in row[1:]):
+                return below
         if not _is_title(line, cells, decimal_mark):
             return rows[top:]
     return []
+
+
+def _count_label_columns(header: list[str], below: list[tuple[_Line, list[str]]], decimal_mark: str) -> int:
+    """How many first columns hold labels, if `header` names the columns: those without a name, or one of words."""
+    unnamed = len(list(takewhile(re.compile(r"(Unnamed: [\d.]+)?").fullmatch, header)))
+    names, column = header[max(unnamed, 1) :], [row[0] for _, row in below]
+    if not names or any(len(row) != len(header) for _, row in below):
+        return 0
+    if not (_count_up(names, 0) or all(_parse_number(name, decimal_mark) is None for name in names)):
+        # Numbers from 1 may be a row that lacks its first entry, unless they stand above an index.
+        return unnamed if _count_up(names, 1) and all(map(_is_integer, column)) else 0
+    words = len(set(column)) == len(column) > 1 and not any(map(_NUMBER_START.match, [header[0], *column]))
+    return unnamed or int(words and _parse_number(below[0][1][1], decimal_mark) is not None)
+
+
+def _strip_numbering(table: _Table, path: Path) -> NDArray[Any]:
+    """Warn of an outer row or column that counts up from 0 or 1. Skip it if it stands out from the other entries."""
+    matrix, (line, top) = table.matrix, table.rows[0]
+    edges = [(0, 0, top, f"line {line.number}"), (1, 0, [cells[0] for _, cells in table.rows], "the first column")]
+    if len(matrix) > 2:
+        edges.append((1, -1, [cells[-1] for _, cells in table.rows], "the last column"))
+    for axis, place, written, what in edges:
+        edge, rest = matrix.take(place, axis), np.delete(matrix, place, axis)
+        written, headed = written[-len(edge) :], table.headed and axis == 1
+        marked = headed or all(map(_is_integer, written))
+        if not (rest.size and edge[0] in (0, 1) and (np.diff(edge) == 1).all() and (marked or len(edge) > 2)):
+            continue
+        fractions = (rest != rest.real.round()).mean()
+        if fractions or (headed and len(edge) > 1):
+            skip = marked and fractions >= 0.5 and (headed or len(edge) > 1)
+            shown = ", ".join(written[:4]) + ", ..." * (len(written) > 4)
+            done = f"{'an index' if axis else 'a header'}, and was {'skipped' if skip else 'read as values'}"
+            advice = "If it only numbers the antennas, delete it. If it holds values, save the matrix as a .npy"
+            warn(ChannelFileWarning(f"{path}: {what} ({shown}) counts up like {done}. {advice}"))
+            matrix = rest if skip else matrix
+    return matrix
 
 
 def _is_title(line: _Line, cells: list[str], decimal_mark: str) -> bool:
@@ -158,15 +210,12 @@ def _is_title(line: _Line, cells: list[str], decimal_mark: str) -> bool:
     return all(cell.isdecimal() for cell in numbers) if 2 * len(numbers) >= len(cells) else True
 
 
-def _are_names(cells: list[str], below: list[tuple[_Line, list[str]]], decimal_mark: str) -> bool:
-    """Whether `cells` are words, or the column numbers that pandas writes above entries that are not integers."""
-    if _count_up(cells):
-        return bool(below) and not any(re.fullmatch(r"[+-]?\d+", cell) for _, row in below for cell in row[1:])
-    return all(_parse_number(cell, decimal_mark) is None for cell in cells)
+def _count_up(cells: list[str], start: int) -> bool:
+    return cells == [str(number) for number in range(start, start + len(cells))]
 
 
-def _count_up(cells: list[str]) -> bool:
-    return cells == [str(number) for number in range(len(cells))]
+def _is_integer(cell: str) -> bool:
+    return re.fullmatch(r"[+-]?\d+", cell) is not None
 
 
 def _parse_number(cell: str, decimal_mark: str) -> complex | None:

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from torchrelay.utils.warnings import ChannelFileWarning
+
 MAX_FILE_ENTRIES = 2**28
 MAX_CELLS = 2**20
 MAX_DEPTH = 8
@@ -33,11 +35,14 @@ def report_damage() -> Iterator[None]:
     """Turn whatever a reader raises on a broken file into one short error."""
     try:
         yield
-    except (ChannelFileError, MemoryError):
+    except (ChannelFileError, ChannelFileWarning, MemoryError):
         raise
     except Exception as error:
-        cause = str(error).partition("\n")[0][:160] or type(error).__name__
-        raise ChannelFileError(f"the file is cut off or damaged ({cause})") from error
+        raise ChannelFileError(f"the file is cut off or damaged ({_short_cause(error)})") from error
+
+
+def _short_cause(error: Exception) -> str:
+    return str(error).partition("\n")[0][:160] or type(error).__name__
 
 
 def check_entries(entries: int, what: str, limit: int = MAX_FILE_ENTRIES) -> None:
@@ -82,6 +87,14 @@ class Variable:
 
 
 Variables = dict[str, Variable]
+
+
+def try_variable(make: Callable[..., Variable], *arguments: Any) -> Variable:
+    """`make(*arguments)`, or else a variable that says why it failed: a bad member must not keep out the others."""
+    try:
+        return make(*arguments)
+    except Exception as error:
+        return Variable(f"data that cannot be read ({_short_cause(error)})")
 
 
 def array_variable(shape: tuple[int, ...], dtype: np.dtype[Any], source: Callable[[], Any]) -> Variable:

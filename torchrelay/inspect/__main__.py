@@ -5,6 +5,7 @@ any program that is started in `torchrelay/`.
 """
 
 import argparse
+import os
 import re
 import shlex
 import sys
@@ -13,7 +14,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from torchrelay.experiments.config.hydra_internals import quoted
-from torchrelay.experiments.errors import describe
+from torchrelay.experiments.errors import describe, short_warnings
 from torchrelay.files.choice import likely_readings
 from torchrelay.files.formats import open_variables
 from torchrelay.files.layout import Reading, read_as
@@ -42,15 +43,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     names = [name for name in (given.file, given.file_of_g) if name is not None]
     paths = as_paths(names if len(names) > 1 else names[0])
     try:
-        for path in paths:
-            print(*_list_contents(path), "", sep="\n")
+        with short_warnings():
+            lines = [line for path in paths for line in (*_list_contents(path), "")]
+            try:
+                lines += _list_offers(paths)
+            except ValueError as error:
+                lines.append(f"No reading fits. {describe(error)}")
+        print(*lines, sep="\n", flush=True)
+    except BrokenPipeError:  # The reader has seen enough, as `head` has. Python would flush again at its exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (OSError, ValueError) as error:
         print(f"error: {describe(error)}", file=sys.stderr)
         return 1
-    try:
-        print(*_list_offers(paths), sep="\n")
-    except ValueError as error:
-        print(f"No reading fits. {describe(error)}")
     return 0
 
 
