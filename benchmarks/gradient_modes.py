@@ -1,7 +1,6 @@
 """The cost, error and flagged share of each backward mode, for docs/reference/benchmarks.md.
 
-    python -m benchmarks.gradient_modes            the table against SNR
-    python -m benchmarks.gradient_modes --unroll   the unrolled mode against its number of iterations
+    python -m benchmarks.gradient_modes
 
 The value loss is the objective. The design loss is the total MSE of the design on channels that are 10% off.
 """
@@ -60,7 +59,7 @@ class Probe:
         channels = [x.clone().requires_grad_() for x in self.channels]
         sol = self.solve(channels, *solver, **keywords)
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*no reliable gradient")
+            warnings.simplefilter("ignore", tr.GradientWarning)
             gradients = torch.autograd.grad(self.loss(sol, name).sum(), channels)
         found = sum((g.conj() * move).real.sum((2, 3, 4)) for g, move in zip(gradients, self.moves, strict=True))
         return sol, found, found.any(0)
@@ -112,35 +111,13 @@ def against_snr(draws: int, checked: int) -> None:
         print(f"| {name} | {db} |", " | ".join(cells), "|", flush=True)
 
 
-def against_iterations(draws: int) -> None:
-    print("| network | objective | iterations | over the plain call |", " | ".join(f"{x} loss" for x in LOSSES), "|")
-    print("| --- " * (4 + len(LOSSES)) + "|")
-    for (name, sizes), objective in itertools.product(SIZES.items(), ("max", "sum")):
-        probe = Probe(sizes, 15, draws, 5, two_way=name == "two-way", objective=objective, dtype=torch.complex64)
-        plain = probe.loss(probe.solve(probe.channels), "value")
-        for iterations in 5, 20, 40, 100, tr.ProjectedGradient().max_iterations:
-            solver, cells = tr.ProjectedGradient(max_iterations=iterations), []
-            expected = probe.differences(TRAINING_STEP, solver, backward="unroll")
-            for loss in LOSSES:
-                sol, found, passed = probe.slopes(loss, solver, backward="unroll")
-                cosines = torch.cosine_similarity(found, expected[loss], dim=0)[passed]
-                low = int((cosines < 0.9).sum())
-                cells.append(f"{int((~passed).sum())} flagged, {low} below 0.9, median {cosines.median():.3f}")
-            excess = (probe.loss(sol, "value") / plain).mean() - 1
-            print(f"| {name} | {objective} | {iterations} | {excess:.1%} |", " | ".join(cells), "|", flush=True)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--unroll", action="store_true")
     parser.add_argument("--draws", type=int, default=128, help="for the cost and the flagged share")
     parser.add_argument("--checked", type=int, default=16, help="draws for the finite differences")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    if arguments.unroll:
-        against_iterations(arguments.checked)
-    else:
-        against_snr(arguments.draws, arguments.checked)
+    against_snr(arguments.draws, arguments.checked)
 
 
 if __name__ == "__main__":

@@ -8,11 +8,12 @@ from torch.testing import assert_close
 
 import torchrelay as tr
 from tests.simulated_device import DEVICE, hardware
-from tests.solvers.gradient.networks import arguments, assert_sound, network
+from tests.solvers.gradient.networks import arguments, assert_sound, extras_of, network
 from torchrelay.channels import estimate
-from torchrelay.solvers import slabs
+from torchrelay.optim.step import Stepper
+from torchrelay.solvers import solve
 from torchrelay.solvers.gradient import solver
-from torchrelay.solvers.gradient.lbfgs.step import Stepper
+from torchrelay.utils.tensors import map_tensors
 
 SHORT = tr.ProjectedGradient(max_iterations=4, restarts=1)
 
@@ -54,20 +55,24 @@ def test_an_iteration_with_its_share_of_the_bookkeeping_has_at_most_160_operator
     assert 0 < (totals[1] - totals[0]) / 8 <= 160
 
 
-@pytest.mark.parametrize("kind", ["uneven", "two_way_uneven"])
-def test_an_iteration_could_be_replayed_as_a_graph(kind, monkeypatch):
+@pytest.mark.parametrize(
+    ("kind", "names", "objective"),
+    [("uneven", "", "max"), ("two_way_uneven", "", "max"), ("uneven", "loose direct errors", "min_rate")],
+)
+def test_an_iteration_could_be_replayed_as_a_graph(kind, names, objective, monkeypatch):
     """It never meets the host, and it runs the same operators on the same shapes each time."""
     steps, step = [], Stepper.__call__
 
     def watched(*given):
         with hardware() as used:
             state = step(*given)
-        steps.append((used, [x.shape for x in state]))
+        steps.append((used, map_tensors(lambda x: x.shape, state)))
         return state
 
     monkeypatch.setattr(Stepper, "__call__", watched)
-    tr.solve(network(kind, device=DEVICE), SHORT)
-    assert len(steps) == 5 and all(each == steps[1] for each in steps[2:])
+    given = arguments(kind)
+    tr.solve(tr.Network(**given, **extras_of(given, names)).to(DEVICE), SHORT, objective=objective)
+    assert len(steps) >= 5 and all(each == steps[-1] for each in steps[-4:])
     assert not any(used.reads or used.copies for used, _ in steps)
 
 
@@ -107,10 +112,11 @@ def everything(kind, device, draws=3, iterations=300):
         layer = tr.RelayLayer(method, source_power=1, relay_power=40, two_way=net.two_way, backward=backward).to(device)
         loss = layer(given["H"], given["G"], source_power=power).worst_nmse.sum()
         results[backward] = torch.autograd.grad(loss, power)[0]
+    sol = tr.solve(fixed, tr.Naive())
     results |= {each.__name__: each(robust, sol.B, sol.F) for each in (tr.mse, tr.rate, tr.error_covariance)}
     results |= {each.__name__: each(robust, sol.B, sol.F)[1] for each in (tr.power, tr.project)}
     results["bound"], results["canonical"] = tr.lower_bound(fixed), tr.canonical(fixed, sol).B.abs()
-    results["ber"] = tr.ber(fixed, tr.solve(fixed, tr.Naive()), symbols=50).errors
+    results["ber"] = tr.ber(fixed, sol, symbols=50).errors
     results["estimate"] = estimate(given["H"], given["G"], error_db=-10, seed=0)[0]
     assert all(x.device == torch.device(device) for x in results.values())
     return {name: x.cpu() for name, x in results.items()}
@@ -120,7 +126,10 @@ def everything(kind, device, draws=3, iterations=300):
 def test_single_precision_works_on_a_device_without_double(kind):
     with hardware(double=False):
         found = everything(kind, DEVICE)
-    assert_close(found, everything(kind, "cpu"), rtol=0.05, atol=5e-3)
+    for name, expected in everything(kind, "cpu").items():
+        # A search amplifies rounding. All else is a closed form, or a convex problem.
+        searched = name in ("solve", "init", "general", "strong", *tr.ProjectedGradient.backward_modes)
+        assert_close(found[name], expected, rtol=0.05 if searched else 1e-4, atol=5e-3 if searched else 1e-5, msg=name)
 
 
 @contextmanager
@@ -172,7 +181,7 @@ def test_each_switch_for_tf32_is_overridden_and_left_as_it_was(switch):
 
 
 def test_no_routine_gets_more_matrices_than_the_device_takes(monkeypatch):
-    for module in (slabs, solver):
+    for module in (solve, solver):
         monkeypatch.setattr(module, "MOST_MATRICES", 16)
     net = network("two_way", 9)
     with hardware(most_matrices=16):

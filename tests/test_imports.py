@@ -8,7 +8,19 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 # Each part may import those before it.
-PARTS = ["utils", "model", "channels", "scoring", "solvers", "layer", "selfcheck", "files", "experiments", "inspect"]
+PARTS = [
+    "utils",
+    "optim",
+    "model",
+    "channels",
+    "scoring",
+    "solvers",
+    "layer",
+    "selfcheck",
+    "files",
+    "experiments",
+    "inspect",
+]
 EXPERIMENTS = "torchrelay.experiments"
 EXPERIMENT_PARTS = ["errors", "results", "config", "running", "launch", "cli"]
 CONIC, GRADIENT = "torchrelay.solvers.conic", "torchrelay.solvers.gradient"

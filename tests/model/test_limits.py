@@ -1,10 +1,11 @@
-"""Limits on each antenna, judged by the covariances that the nodes send. A new kind of limit is one class."""
+"""Limits on each antenna, judged by the covariances that the nodes send. A new kind of limit is one entry."""
 
 import pytest
 import torch
 
 import torchrelay as tr
 from torchrelay.model import limits
+from torchrelay.optim.feasible import Limit
 
 H, G = tr.rayleigh(3, pairs=2, source_antennas=2, relay_antennas=4, destination_antennas=2, dtype=torch.complex128)
 OPTIONS = {
@@ -47,18 +48,15 @@ def test_feasible_keeps_the_limits_of_antennas():
 
 
 def test_feasible_and_project_keep_a_new_limit(monkeypatch):
-    class FirstRelayAntenna(limits.Limit):
-        def source_load(self, powers, extras):
-            return None
-
-        def relay_load(self, powers, extras):
-            return powers[..., :1] / 0.1
+    def with_a_limit_on_the_first_antenna(extras, like, usual=limits.relay_limits):
+        return [Limit(like.new_tensor([0.1, *[torch.inf] * 3]), ()), *usual(extras, like)]
 
     before = tr.solve(network(), Lopsided())
-    monkeypatch.setattr(limits, "LIMITS", [*limits.LIMITS, FirstRelayAntenna()])
+    monkeypatch.setattr(limits, "relay_limits", with_a_limit_on_the_first_antenna)
     after = tr.solve(network(), Lopsided())
     assert antenna_powers(after)[1][:, 0].numpy() == pytest.approx(10)
-    torch.testing.assert_close(tr.project(network(), before.B, before.F), (after.B, after.F))
+    B, F = tr.project(network(), before.B, before.F)
+    torch.testing.assert_close((B, F[:, 0], F[:, 1:]), (before.B, after.F[:, 0], before.F[:, 1:]))
 
 
 class Mine(tr.Solver):

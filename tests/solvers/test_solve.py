@@ -6,7 +6,7 @@ import torch
 
 import torchrelay as tr
 from tests.transmission import Transmission, padded
-from torchrelay.solvers import slabs
+from torchrelay.solvers import solve
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -158,7 +158,7 @@ def test_slabs_join_into_one_solution(monkeypatch):
     H[3:6] = torch.nan
     with pytest.warns(RuntimeWarning):
         whole = tr.solve(network(H, G), tr.Naive())
-    monkeypatch.setattr(slabs, "_slab_size", lambda network: 3)
+    monkeypatch.setattr(solve, "_slab_size", lambda network: 3)
     with pytest.warns(RuntimeWarning, match="3 of 8 draws") as caught:
         joined = tr.solve(network(H, G), Reporting())
     assert len(caught) == 1

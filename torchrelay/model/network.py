@@ -131,9 +131,7 @@ class Network(TensorGroup):
         return tuple(name for name in OPTIONAL if getattr(self, name) is not None)
 
     def parts(self) -> tuple[dict[str, Tensor], tuple[Any, ...]]:
-        topology = self.topology
-        sizes = topology.tx_antennas, topology.rx_antennas, topology.streams, topology.two_way
-        return {name: getattr(self, name) for name in (*_ALWAYS, *self.options)}, sizes
+        return {name: getattr(self, name) for name in (*_ALWAYS, *self.options)}, self.topology.sizes
 
     @classmethod
     def assembled(cls, tensors: dict[str, Tensor], sizes: tuple[Any, ...]) -> Self:

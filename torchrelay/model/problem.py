@@ -22,6 +22,7 @@ from torchrelay.model.objectives import FUNCTION, CovarianceObjective, Objective
 from torchrelay.model.signal import NO_EXTRAS, Extras, exact_reception, receive
 from torchrelay.model.topology import Topology
 from torchrelay.utils.devices import to_device, to_double
+from torchrelay.utils.linalg import identity
 from torchrelay.utils.tensors import as_real, as_tensor, broadcast_batches, energy, pad_to
 from torchrelay.utils.transforms import check_values
 
@@ -153,10 +154,9 @@ class Problem:
     def detach(self) -> "Problem":
         return self.map_tensors(Tensor.detach)
 
-    @property
-    def is_general(self) -> bool:
-        """Whether it goes beyond the paper's problem, by its objective or its extras."""
-        return bool(self.extras.tensors()) or isinstance(self.objective, CovarianceObjective)
+    def tensors(self) -> list[Tensor]:
+        """In the order in which `map_tensors` meets them."""
+        return [self.H, self.G, self.weights, *(self.init or ()), *self.extras.tensors()]
 
     @property
     def term_count(self) -> int:
@@ -171,8 +171,7 @@ class Problem:
 
     @property
     def needs_gradient(self) -> bool:
-        inputs = self.H, self.G, self.weights, *(self.init or ()), *self.extras.tensors()
-        return torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+        return torch.is_grad_enabled() and any(x.requires_grad for x in self.tensors())
 
     def in_double(self) -> "Problem":
         """The same problem in complex128, on the host if its device has no such type."""
@@ -202,6 +201,11 @@ class Problem:
         heard = exact_reception(self.H, self.G, design.B, design.F, self.topology, self.extras)
         E = to_device(heard.error_covariance(heard.mmse_receivers()), self.H.device)
         return self.objective.from_covariances(E, self.weights, self.topology).amax(1)
+
+    def unserved_terms(self) -> Tensor:
+        """`(n, terms)`: the objective's terms when nothing gets through."""
+        nothing = identity(max(self.topology.streams), self.H).repeat(len(self), self.topology.nodes, 1, 1)
+        return self.objective.from_covariances(nothing, self.weights, self.topology)
 
     def feasible(self, B: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
         """Clear the padding of `B`, scale down the sources past a limit, and scale `F` up or down to its tightest."""

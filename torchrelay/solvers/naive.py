@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from torchrelay.model.network import OPTIONAL
 from torchrelay.model.objectives import KnownObjectives
@@ -24,8 +25,12 @@ class Naive(Solver):
     honours = tuple(OPTIONAL)
 
     def design(self, problem: Problem) -> Result:
-        draws, _, relay, _ = problem.H.shape
-        mask = problem.topology.precoder_mask(problem.H.device)
-        B = mask * torch.eye(*mask.shape[-2:], dtype=problem.H.dtype, device=mask.device)
-        B = (B / energy(B).sqrt()[..., None, None]).expand(draws, -1, -1, -1)
-        return Result(*problem.feasible(B, identity(relay, B).expand(draws, -1, -1)))
+        return Result(*naive_design(problem))
+
+
+def naive_design(problem: Problem) -> tuple[Tensor, Tensor]:
+    draws, _, relay, _ = problem.H.shape
+    mask = problem.topology.precoder_mask(problem.H.device)
+    B = mask * torch.eye(*mask.shape[-2:], dtype=problem.H.dtype, device=mask.device)
+    B = (B / energy(B).sqrt()[..., None, None]).expand(draws, -1, -1, -1)
+    return problem.feasible(B, identity(relay, B).expand(draws, -1, -1))

@@ -1,6 +1,6 @@
 """Tensors: making them from what users pass, and their batch axes. A tensor's `own` axes follow those."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -117,3 +117,17 @@ def to_longest(histories: Sequence[Tensor]) -> list[Tensor]:
     """Repeat the last column of each until all have as many as the longest."""
     steps = max(x.shape[-1] for x in histories)
     return [torch.cat([x, x[..., -1:].expand(*x.shape[:-1], steps - x.shape[-1])], -1) for x in histories]
+
+
+def map_tensors(change: Callable[..., Tensor], *trees: Any) -> Any:
+    """Apply `change` to the matching tensors of nested tuples, named or not. Other values stay."""
+    if isinstance(trees[0], Tensor):
+        return change(*trees)
+    if not isinstance(trees[0], tuple):
+        return trees[0]
+    return getattr(trees[0], "_make", tuple)(map_tensors(change, *each) for each in zip(*trees, strict=True))
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """`(n,)`: the real inner product of each draw's entries."""
+    return (a.conj() * b).real.flatten(1).sum(1)

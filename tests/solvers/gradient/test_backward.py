@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchrelay as tr
 from tests.solvers.gradient.networks import arguments, network
-from torchrelay.solvers.gradient.backward import envelope, implicit, step_check
+from torchrelay.solvers.gradient import backward as gradients
 
 EXACT = tr.ProjectedGradient(tolerance=1e-13, memory=30, restarts=0, max_iterations=500)
 INPUTS = "H", "G", "source_power", "relay_power", "relay_noise", "destination_noise", "weights"
@@ -102,15 +102,27 @@ def test_implicit_gradient_with_a_source_that_backs_off():
 @pytest.mark.parametrize(
     "kind", ["one_way", "overloaded", "uneven", "large_relay", "two_way_overloaded", "two_way_uneven"]
 )
-def test_unrolled_gradient_is_the_exact_derivative(kind, objective, monkeypatch):
-    monkeypatch.setattr(step_check, "_MOST_MISS", torch.inf)  # The check over a longer step has its own tests.
+def test_unrolled_gradient_is_the_exact_derivative(kind, objective):
     solver = tr.ProjectedGradient(max_iterations=7, tolerance=0)
     Path(arguments(kind, 2), objective).check(solver, "unroll", reference=solver, step=1e-7, design_error=1e-3)
 
 
-def test_unrolled_gradient_of_converged_draws():
-    solver = tr.ProjectedGradient(tolerance=1e-11, memory=20, restarts=0)
-    Path(arguments("one_way", 2)).check(solver, "unroll", reference=EXACT, step=1e-3, design_error=1e-3)
+def test_many_unrolled_iterations_give_the_gradient_of_the_optimum():
+    path, step = Path(arguments("one_way", 2), "sum"), 1e-3
+    t = torch.zeros(path.shape, dtype=torch.float64, requires_grad=True)
+    sol, losses = path.losses(t, tr.ProjectedGradient(max_iterations=200), backward="unroll")
+    assert (sol.iterations == 200).all()
+    moves = step * torch.eye(len(INPUTS)).double()[..., None].expand(-1, *path.shape)
+    up, down = (path.side(sign * moves, EXACT, (sol.B.detach(), sol.F.detach()), None)["value"] for sign in (1, -1))
+    (found,) = torch.autograd.grad(losses["value"].sum(), t)
+    assert ((found - (up - down) / (2 * step)).norm(dim=0) < 1e-3 * found.norm(dim=0)).all()
+
+
+def test_past_200_iterations_unroll_is_the_implicit_mode():
+    path, solver = Path(arguments("one_way", 2)), tr.ProjectedGradient(max_iterations=201)
+    t = torch.zeros(path.shape, dtype=torch.float64, requires_grad=True)
+    losses = (path.losses(t, solver, backward=mode)[1]["design"].sum() for mode in ("unroll", "implicit"))
+    assert_close(*(torch.autograd.grad(loss, t)[0] for loss in losses))
 
 
 def test_naive_gradient():
@@ -118,7 +130,6 @@ def test_naive_gradient():
 
 
 @pytest.mark.parametrize("kind", ["one_way", "two_way_uneven"])
-@pytest.mark.filterwarnings("ignore:.*no reliable gradient")
 def test_unrolled_gradient_reaches_the_start(kind):
     net = network(kind, 8)
     naive, generator = tr.solve(net, tr.Naive()), torch.Generator().manual_seed(0)
@@ -130,15 +141,12 @@ def test_unrolled_gradient_reaches_the_start(kind):
 
     t = torch.full((8, 1, 1), 0.02, dtype=torch.float64, requires_grad=True)
     found, expected = torch.autograd.grad(loss(t).sum(), t)[0].flatten(), (loss(t + 1e-6) - loss(t - 1e-6)) / 2e-6
-    kept = found != 0
-    assert kept.sum() >= 6
-    assert_close(found[kept], expected[kept], rtol=1e-4, atol=0)
+    assert_close(found, expected.detach(), rtol=1e-4, atol=0)
 
 
 @pytest.mark.parametrize("objective", ["max", "sum"])
 def test_the_value_needs_no_linear_solve(objective, monkeypatch):
-    monkeypatch.setattr(implicit, "following", None)
-    monkeypatch.setattr(envelope, "following", None)
+    monkeypatch.setattr(gradients, "solve_adjoint", None)
     given = arguments("one_way", dtype=torch.complex64)
     weights = torch.tensor([1.0, 1.3])
     given["H"].requires_grad_()

@@ -8,9 +8,9 @@ from torch.testing import assert_close
 
 import torchrelay as tr
 from tests.solvers.gradient.networks import network, unit_problem
-from torchrelay.solvers.gradient.kernel import Kernel
-from torchrelay.solvers.gradient.lbfgs.compiled import compiled_stepper
-from torchrelay.solvers.gradient.lbfgs.state import Settings, fresh_starts
+from torchrelay.optim.search import Settings
+from torchrelay.optim.step import compiled_stepper
+from torchrelay.solvers.gradient.factored import Factored
 
 
 @pytest.fixture(autouse=True)
@@ -20,11 +20,9 @@ def a_fresh_stepper():
     compiled_stepper.cache_clear()
 
 
-def history(kernel, draws=5):
-    problem = unit_problem(network("two_way_uneven", draws))
-    with torch.no_grad():
-        starts = fresh_starts(kernel.start(problem), problem.weights / 4)
-        return kernel.search(problem, starts, Settings(6, 0, 2)).history
+def history(compile, draws=5):
+    formulation = Factored(unit_problem(network("two_way_uneven", draws)), compile=compile)
+    return formulation.search(formulation.starts(1, 0), Settings(6, 0, 2)).history
 
 
 def test_on_a_cpu_nothing_is_compiled(monkeypatch):
@@ -43,9 +41,9 @@ def test_each_stage_is_one_graph_that_serves_any_batch(monkeypatch):
     monkeypatch.setattr(torch, "compile", lambda *a, **k: compile(*a, **k, backend=backend, fullgraph=True))
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
-        assert_close(history(Kernel(compile=True), 17), history(Kernel(), 17))
+        assert_close(history(True, 17), history(False, 17))
         count = len(graphs)
-        history(Kernel(compile=True), 23)
+        history(True, 23)
     assert 3 <= count == len(graphs)
 
 
@@ -56,6 +54,6 @@ def test_a_failed_compilation_warns_once_and_runs_eager(name, monkeypatch):
 
     monkeypatch.setattr(torch, "compile", lambda *arguments, **keywords: broken)
     with pytest.warns(RuntimeWarning, match=f"runs eager.*{name}: no way$") as caught:
-        results = [history(Kernel(compile=True)) for _ in range(2)]
+        results = [history(True) for _ in range(2)]
     assert len(caught) == 1
-    assert_close(results[1], history(Kernel()))
+    assert_close(results[1], history(False))

@@ -10,8 +10,8 @@ from torch.testing import assert_close
 
 import torchrelay as tr
 from tests.solvers.gradient.networks import KINDS, arguments, assert_sound, loads, network
+from torchrelay.optim import lbfgs
 from torchrelay.solvers.gradient.factored_mse import FactoredMse
-from torchrelay.solvers.gradient.lbfgs import loop
 
 TIGHT = tr.ProjectedGradient(tolerance=1e-7, memory=20, restarts=0)
 # Few iterations, so that rounding has no time to grow into a different path.
@@ -120,7 +120,7 @@ def test_in_torch_a_draw_depends_on_its_neighbours_only_through_rounding(kind, m
     net, solver = network(kind, 70), tr.ProjectedGradient(kernel="torch")
     whole = tr.solve(net, solver)
     assert len(whole.iterations.unique()) > 5
-    monkeypatch.setattr(loop, "_BATCH_BYTES", 1)
+    monkeypatch.setattr(lbfgs, "_BATCH_BYTES", 1)
     for part in (slice(None), slice(69, 70), slice(10, 13)):
         assert_close(tr.solve(net[part], solver).worst_nmse, whole.worst_nmse[part], rtol=5e-3, atol=0)
         short = replace(SHORT, kernel="torch")
@@ -129,7 +129,7 @@ def test_in_torch_a_draw_depends_on_its_neighbours_only_through_rounding(kind, m
 
 def test_stopped_draws_leave_the_batch(monkeypatch):
     stepped, terms = [], FactoredMse.terms
-    monkeypatch.setattr(FactoredMse, "terms", lambda *given: stepped.append(len(given[2])) or terms(*given))
+    monkeypatch.setattr(FactoredMse, "terms", lambda *given: stepped.append(len(given[1])) or terms(*given))
     sol = tr.solve(network("one_way", 200), tr.ProjectedGradient(restarts=0, kernel="torch"))
     assert sol.iterations.sum() < sum(stepped) < 1.3 * sol.iterations.sum() < 200 * sol.iterations.max()
 

@@ -14,8 +14,7 @@ from torchrelay.model.objectives import KnownObjectives
 from torchrelay.model.problem import Problem
 from torchrelay.model.solution import Status
 from torchrelay.model.spans import downlink_span, uplink_span
-from torchrelay.solvers.base import Result, Solver, joined
-from torchrelay.solvers.blocked import serving_the_rest
+from torchrelay.solvers.base import Result, Solver, joined, serving_the_rest
 from torchrelay.solvers.conic.cones import ConeForm
 from torchrelay.utils.checks import check_integer, check_nonnegative
 from torchrelay.utils.tensors import for_draws

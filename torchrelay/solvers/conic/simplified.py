@@ -131,7 +131,7 @@ def first_hop_step(form: ConeForm, problem: Problem, B: Tensor) -> tuple[Matrice
 
 def without_cancellation(problem: Problem) -> Problem:
     """The first hop as the paper sees it: each sender is decoded against all others, its partner included."""
-    return replace(problem, topology=_NothingCancelled(**vars(problem.topology)))
+    return replace(problem, topology=_NothingCancelled(*problem.topology.sizes))
 
 
 class _NothingCancelled(Topology):

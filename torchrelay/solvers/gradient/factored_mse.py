@@ -12,29 +12,23 @@ With `R = D^H S` the covariance of the relay's estimates, `E = I - R` their erro
 scaling the receivers' noise by `p`. No term is negative, so none cancels at high SNR.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from torchrelay.model.objectives import spread_terms, sum_by_term
 from torchrelay.model.problem import Problem
+from torchrelay.optim.formulation import Gradient
 from torchrelay.solvers.factors import by_sender
-from torchrelay.solvers.gradient.packing import factor_shape
 from torchrelay.utils.linalg import identity, inverse
 from torchrelay.utils.tensors import pad_to
 
-Gradient = Callable[[Tensor], Tensor]
 
-
-class Constants(NamedTuple):
-    """What differs between draws and stays the same during a search, each `(n, J, ...)` by sender."""
-
-    Hh: Tensor
-    G: Tensor
-    weights: Tensor
-    """For each stream, scaled so that the objective is 1 when nothing gets through."""
+def factor_shape(problem: Problem) -> tuple[int, int, int, int, int]:
+    """`(J, 3, streams, columns, 2)`: the axes of one draw's `x`; see `factored.py`."""
+    topology = problem.topology
+    streams = max(topology.streams)
+    columns = max(*topology.tx_antennas, *topology.rx_antennas, streams * (1 + topology.two_way))
+    return topology.nodes, 3, streams, columns, 2
 
 
 def stream_weights(problem: Problem) -> Tensor:
@@ -43,16 +37,8 @@ def stream_weights(problem: Problem) -> Tensor:
     return by_sender(weights * problem.topology.precoder_mask(weights.device)[:, 0], problem)
 
 
-def constants_of(problem: Problem) -> tuple[Constants, Tensor]:
-    """Return the constants, and the objective `(n,)` when nothing gets through."""
-    weights = stream_weights(problem)
-    ceiling = problem.objective.value(by_sender(weights.sum(2), problem), problem.topology)
-    Hh, G = problem.H.mH.resolve_conj().contiguous(), by_sender(problem.G, problem).resolve_conj().contiguous()
-    return Constants(Hh, G, weights / ceiling[:, None, None]), ceiling
-
-
 class FactoredMse:
-    """The objective for problems of one size. Matrices are either stacked, `(n, J * rows, ...)`, or in blocks,
+    """The objective of a problem. Matrices are either stacked, `(n, J * rows, ...)`, or in blocks,
     `(n * J, rows, ...)`."""
 
     def __init__(self, problem: Problem) -> None:
@@ -63,26 +49,30 @@ class FactoredMse:
             factor_shape(problem),
         )
         self.J, self.streams = topology.nodes, max(topology.streams)
+        self.Hh, self.G = (
+            x.resolve_conj().flatten(0, 1).contiguous() for x in (like.mH, by_sender(problem.G, problem))
+        )
+        self.weights = stream_weights(problem)
 
         self.eye_streams, self.eye_relay = identity(self.J * self.streams, like), identity(like.shape[-2], like)
         self.eye_receiver = identity(problem.G.shape[-2], like)
         self.target = self.eye_streams * topology.precoder_mask(like.device)[:, 0].flatten()
         self.own = identity(self.J, like).roll(self.J // 2, 1)[:, None, :, None]
 
-    def terms(self, constants: Constants, x: Tensor) -> tuple[Tensor, Gradient]:
+    def terms(self, x: Tensor) -> tuple[Tensor, Gradient]:
         """Return the terms `(n, terms)` of the objective, and the map from their weights to the gradient."""
-        mse, gradient = self.mse(constants, x)
-        terms = sum_by_term(self._swapped((constants.weights * mse).sum(2)), self.term_of)
+        mse, gradient = self.mse(x)
+        terms = sum_by_term(self._swapped((self.weights * mse).sum(2)), self.term_of)
 
         def weighted(shares: Tensor) -> Tensor:
-            return gradient(self._swapped(spread_terms(shares, self.term_of)).unsqueeze(2) * constants.weights)
+            return gradient(self._swapped(spread_terms(shares, self.term_of)).unsqueeze(2) * self.weights)
 
         return terms, weighted
 
-    def mse(self, constants: Constants, x: Tensor) -> tuple[Tensor, Gradient]:
+    def mse(self, x: Tensor) -> tuple[Tensor, Gradient]:
         """Return each stream's MSE `(n, J, streams)`, and the map from weights `c` to the gradient of `sum(c mse)`."""
         stacked, blocks, partners = self._stacked, self._blocks, self._partners
-        Hh, G, s = constants.Hh.flatten(0, 1), constants.G.flatten(0, 1), self.streams
+        Hh, G, s = self.Hh, self.G, self.streams
         Bh, Uh, mix = torch.view_as_complex(x.reshape(-1, *self.shape[1:])).unbind(1)
         Bh, Uh, mix = Bh[..., : Hh.shape[1]], Uh[..., : G.shape[1]], mix[..., : s + s * self.two_way]
 

@@ -5,18 +5,18 @@ from dataclasses import replace
 import pytest
 
 from tests.solvers.gradient.networks import network, unit_problem
-from torchrelay.solvers.gradient.extra_starts import extra_starts
+from torchrelay.optim.search import Settings
 from torchrelay.solvers.gradient.factored_mse import stream_weights
-from torchrelay.solvers.gradient.lbfgs.state import Settings
-from torchrelay.solvers.gradient.native.kernel import NativeKernel
+from torchrelay.solvers.gradient.native.kernel import Native
 
 PROBLEM = unit_problem(network("uneven"))
-STARTS, SETTINGS, KERNEL = extra_starts(PROBLEM, 2, 0), Settings(2, 0, 2), NativeKernel()
+KERNEL, SETTINGS = Native(PROBLEM), Settings(2, 0, 2)
+STARTS = KERNEL.extra_starts(2, 0)
 CALLS = {
-    "start": KERNEL.start,
-    "search": lambda problem: KERNEL.search(problem, STARTS, SETTINGS),
-    "slope": lambda problem: KERNEL.slope(problem, STARTS.x[:3], STARTS.multipliers[:3]),
-    "design": lambda problem: KERNEL.design(problem, STARTS.x[:3]),
+    "start": lambda problem: Native(problem).informed_start(),
+    "search": lambda problem: Native(problem).search(STARTS, SETTINGS),
+    "gradient": lambda problem: Native(problem).quick_gradient()(STARTS.x[:3], STARTS.multipliers[:3]),
+    "design": lambda problem: Native(problem).score(STARTS.x[:3]),
 }
 
 
@@ -30,8 +30,9 @@ def misshapen(x):
     [(call, name) for call in CALLS for name in ("H", "G", "weights") if call + name != "designweights"],
 )
 def test_every_axis_of_a_problem_is_checked(call, name, monkeypatch):
-    problem = replace(PROBLEM, weights=stream_weights(PROBLEM)) if call in ("search", "slope") else PROBLEM
+    problem = replace(PROBLEM, weights=stream_weights(PROBLEM)) if call in ("search", "gradient") else PROBLEM
     monkeypatch.setattr("torchrelay.solvers.gradient.native.kernel.stream_weights", lambda given: given.weights)
+    monkeypatch.setattr(Native, "reduced", property(lambda own: own))
     assert CALLS[call](problem) is not None
     for values in misshapen(getattr(problem, name)):
         with pytest.raises(ValueError, match="must"):
@@ -42,19 +43,19 @@ def test_every_axis_of_a_problem_is_checked(call, name, monkeypatch):
 def test_every_axis_of_the_starts_is_checked(name):
     for values in misshapen(getattr(STARTS, name)):
         with pytest.raises(ValueError, match="must have shape"):
-            KERNEL.search(PROBLEM, STARTS._replace(**{name: values}), SETTINGS)
+            KERNEL.search(STARTS._replace(**{name: values}), SETTINGS)
 
 
 def test_every_axis_of_the_shares_is_checked():
     for shares in misshapen(STARTS.multipliers[:3]):
         with pytest.raises(ValueError, match="shares must have shape"):
-            KERNEL.slope(PROBLEM, STARTS.x[:3], shares)
+            KERNEL.quick_gradient()(STARTS.x[:3], shares)
 
 
 @pytest.mark.parametrize(("name", "shift"), [("draws", 1), ("draws", -1), ("spent", -1), ("spent", 3)])
 def test_indices_and_counts_are_checked(name, shift):
     with pytest.raises(ValueError, match=f"{name} must"):
-        KERNEL.search(PROBLEM, STARTS._replace(**{name: getattr(STARTS, name) + shift}), SETTINGS)
+        KERNEL.search(STARTS._replace(**{name: getattr(STARTS, name) + shift}), SETTINGS)
 
 
 @pytest.mark.parametrize(
@@ -69,9 +70,9 @@ def test_indices_and_counts_are_checked(name, shift):
 )
 def test_the_sizes_are_checked(sizes):
     with pytest.raises(ValueError, match="must"):
-        KERNEL.design(replace(PROBLEM, topology=replace(PROBLEM.topology, **sizes)), STARTS.x[:3])
+        Native(replace(PROBLEM, topology=replace(PROBLEM.topology, **sizes))).score(STARTS.x[:3])
 
 
 def test_precisions_do_not_mix():
     with pytest.raises(TypeError, match="incompatible"):
-        KERNEL.design(PROBLEM, STARTS.x[:3].float())
+        KERNEL.score(STARTS.x[:3].float())

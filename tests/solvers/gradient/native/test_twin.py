@@ -7,11 +7,9 @@ import torch
 from torch.testing import assert_close
 
 from tests.solvers.gradient.networks import KINDS, network, unit_problem
-from torchrelay.solvers.gradient.extra_starts import extra_starts
-from torchrelay.solvers.gradient.kernel import Kernel
-from torchrelay.solvers.gradient.lbfgs.state import Settings
-from torchrelay.solvers.gradient.native.kernel import NativeKernel
-from torchrelay.solvers.gradient.native.variants import variants
+from torchrelay.optim.search import Settings
+from torchrelay.solvers.gradient.factored import Factored
+from torchrelay.solvers.gradient.native.kernel import Native, variants
 
 # More draws than any build has lanes, and not a multiple of them, so lanes are refilled and some end idle.
 DRAWS = 19
@@ -25,9 +23,9 @@ def without_gradients():
         yield
 
 
-def builds():
+def builds(problem):
     assert "baseline" in variants(), "the native kernel was not built"
-    return [NativeKernel(variant=variant) for variant in variants()]
+    return [Native(problem, variant=variant) for variant in variants()]
 
 
 def problem_of(kind, dtype=torch.complex128, objective="max"):
@@ -44,14 +42,16 @@ def assert_near(found, expected, error):
 
 @every_kind
 @both_precisions
-def test_start_slope_and_design(kind, dtype, error):
+def test_start_terms_and_design(kind, dtype, error):
     problem = problem_of(kind, dtype)
     problem.weights[0, 0] = 0
-    _, x, shares, *_ = extra_starts(problem, 1, 0)
-    for native in builds():
-        assert_near(native.start(problem), Kernel().start(problem), error)
-        assert_near(native.slope(problem, x, shares), Kernel().slope(problem, x, shares), error)
-        for found, expected in zip(native.design(problem, x), Kernel().design(problem, x), strict=True):
+    _, x, shares, *_ = Factored(problem).extra_starts(1, 0)
+    for native in builds(problem):
+        assert_near(native.informed_start(), Factored(problem).informed_start(), error)
+        (terms, gradient), expected = native.terms(x), Factored(problem).terms(x)
+        assert_near(terms, expected[0], error)
+        assert_near(gradient(shares), expected[1](shares), error)
+        for found, expected in zip(native.scored(x), Factored(problem).scored(x), strict=True):
             assert_near(found, expected, error)
 
 
@@ -59,15 +59,15 @@ def test_start_slope_and_design(kind, dtype, error):
 @pytest.mark.parametrize(("objective", "memory"), [("max", 4), ("sum", 3), ("max", 0), ("sum", 1)])
 def test_each_iteration_from_the_same_state(kind, objective, memory):
     problem = problem_of(kind, objective=objective)
-    starts = extra_starts(problem, 2, 0)
+    starts = Factored(problem).extra_starts(2, 0)
     if memory % 2:
         by_stream = torch.linspace(1, 2, max(problem.topology.streams), dtype=torch.float64)
         problem = replace(problem, weights=problem.weights.unsqueeze(-1) * by_stream)
     for iterations in (0, 1, 2, 3, 5, 8):
-        expected = Kernel().search(problem, starts, Settings(iterations, 0, memory))
-        used = (starts.x != 0).any(-1)
-        for native in builds():
-            found = native.search(problem, starts, Settings(iterations, 0, memory))
+        expected = Factored(problem).search(starts, Settings(iterations, 0, memory))
+        used = Factored(problem).feasible_set.row_sums(starts.x.abs()) > 0
+        for native in builds(problem):
+            found = native.search(starts, Settings(iterations, 0, memory))
             assert torch.equal(found.iterations, expected.iterations)
             assert_near(found.scale * used, expected.scale * used, 1e-7)
             for name in ("x", "value", "residual", "multipliers", "history"):
@@ -78,10 +78,10 @@ def test_each_iteration_from_the_same_state(kind, objective, memory):
 @both_precisions
 def test_the_first_step_in_each_precision_and_the_end_by_its_objective(kind, dtype, error):
     problem = problem_of(kind, dtype)
-    starts, settings = extra_starts(problem, 1, 0), Settings(500, 2e-3, 4)
-    expected = Kernel().search(problem, starts, settings)
-    for native in builds():
-        found = native.search(problem, starts, settings)
+    starts, settings = Factored(problem).extra_starts(1, 0), Settings(500, 2e-3, 4)
+    expected = Factored(problem).search(starts, settings)
+    for native in builds(problem):
+        found = native.search(starts, settings)
         assert_near(found.history[:, :2], expected.history[:, :2], error)
         assert (found.value / expected.value - 1).abs().median() < settings.tolerance
         assert (found.residual < settings.tolerance).all()
@@ -92,14 +92,14 @@ def test_the_first_step_in_each_precision_and_the_end_by_its_objective(kind, dty
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 def test_a_search_does_not_depend_on_its_lane_its_neighbours_or_the_threads(kind, dtype, monkeypatch):
     problem = problem_of(kind, dtype)
-    starts, settings = extra_starts(problem, 4, 0), Settings(60, 2e-3, 4)
+    starts, settings = Factored(problem).extra_starts(4, 0), Settings(60, 2e-3, 4)
     starts.x[5] = torch.nan
     order = torch.randperm(len(starts.x), generator=torch.Generator().manual_seed(0))
-    for native in builds():
-        whole = native.search(problem, starts, settings)
+    for native in builds(problem):
+        whole = native.search(starts, settings)
         assert whole.residual.isnan().nonzero().tolist() == [[5]]
         for threads, part in ((1, order), (3, order), (2, order[:1])):
             monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
-            found = native.search(problem, starts._make(values[part] for values in starts), settings)
+            found = native.search(starts.take(part), settings)
             for name in ("x", "value", "iterations"):
                 assert_close(getattr(found, name), getattr(whole, name)[part], rtol=0, atol=0, equal_nan=True)

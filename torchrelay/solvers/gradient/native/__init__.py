@@ -1,1 +1,1 @@
-"""The C++ twin of `gradient/kernel.py`, for CPUs. Its source is in `src/`."""
+"""The C++ twin of the factored formulation and of its search, for CPUs. Its source is in `src/`."""

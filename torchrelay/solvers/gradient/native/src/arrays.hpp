@@ -12,7 +12,7 @@
 #include <tuple>
 #include <vector>
 
-#include "draws.hpp"
+#include "network.hpp"
 
 namespace torchrelay {
 

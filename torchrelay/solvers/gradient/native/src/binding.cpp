@@ -10,7 +10,8 @@
 
 #include "arrays.hpp"
 #include "design.hpp"
-#include "search.hpp"
+#include "factored.hpp"
+#include "lbfgs.hpp"
 #include "start.hpp"
 
 namespace torchrelay {
@@ -32,12 +33,12 @@ void without_gil(Index threads, Index tasks, int lanes, Work work) {
 
 template <class Real>
 Real* new_x(nb::list& results, const Shape& shape, Index count) {
-  return new_array<Real>(results, {count, shape.nodes() * kFactors, shape.most_streams, 2 * shape.columns});
+  return new_array<Real>(results, {count, shape.layout.padded_reals});
 }
 
 template <class Real>
 const Real* checked_x(const Input<Real>& x, const Shape& shape, Index count) {
-  return checked("x", x, {count, shape.nodes() * kFactors, shape.most_streams, 2 * shape.columns});
+  return checked("x", x, {count, shape.layout.padded_reals});
 }
 
 auto within(Index end) {
@@ -45,13 +46,14 @@ auto within(Index end) {
 }
 
 template <class Real>
-Terms<Real> checked_terms(const Problem<Real>& problem, const std::vector<Index>& term_of, const Input<Real>& weights) {
+typename Factored<Real>::Data checked_data(const Problem<Real>& problem, const std::vector<Index>& term_of,
+                                           const Input<Real>& weights) {
   const Shape& shape = problem.shape;
   require(Index(term_of.size()) == shape.nodes() && std::all_of(term_of.begin(), term_of.end(), within(shape.nodes())),
           "term_of must give each node a term");
   std::vector<Index> by_stream;
   for (Index j = 0; j < shape.nodes(); ++j) by_stream.insert(by_stream.end(), shape.users[j].streams, term_of[j]);
-  return {checked("weights", weights, {problem.draws, shape.nodes(), shape.most_streams}), by_stream,
+  return {problem, checked("weights", weights, {problem.draws, shape.nodes(), shape.most_streams}), by_stream,
           1 + *std::max_element(term_of.begin(), term_of.end())};
 }
 
@@ -71,37 +73,40 @@ nb::list start(Index threads, const Sizes& sizes, Links<Real> H, Links<Real> G, 
 }
 
 template <class Real>
-Tuning<Real> read_tuning(nb::handle tuning) {
+Tuning<Real> read_tuning(nb::handle tuning, const std::vector<double>& block_weights, double first_scale) {
   const auto read = [&](const char* name) { return static_cast<Real>(nb::cast<double>(tuning.attr(name))); };
   Tuning<Real> numbers;
 #define READ(name) numbers.name = read(#name)
-  READ(stride), READ(stride_growth), READ(mix_size), READ(first_scale), READ(scale_prior), READ(scale_memory);
+  READ(stride), READ(stride_growth), READ(scale_prior), READ(scale_memory);
   READ(boldness), READ(first_sharpness), READ(most_sharpness), READ(sharpen), READ(lag), READ(multiplier_rate);
   READ(multiplier_drop), READ(headroom), READ(slack), READ(progress_memory), READ(quick_search), READ(gap_weight);
 #undef READ
+  numbers.first_scale = Real(first_scale), numbers.block_weights.assign(block_weights.begin(), block_weights.end());
   return numbers;
 }
 
 template <class Real>
 nb::list search(Index threads, const Sizes& sizes, Links<Real> H, Links<Real> G, const std::vector<Index>& term_of,
-                Input<Real> weights, Input<std::int64_t> draws, Input<Real> x, Input<Real> multipliers,
-                Input<Real> stride, Input<std::int64_t> spent, std::int64_t iterations, double goal,
-                double first_progress, Index memory, nb::handle tuning) {
+                Input<Real> weights, const std::vector<double>& block_weights, double first_scale,
+                Input<std::int64_t> draws, Input<Real> x, Input<Real> multipliers, Input<Real> stride,
+                Input<std::int64_t> spent, std::int64_t iterations, double goal, double first_progress, Index memory,
+                nb::handle tuning) {
   const Problem<Real> problem = checked_problem(sizes, H, G);
   const Shape& shape = problem.shape;
   const Index count = Index(draws.size());
   require(memory >= 0, "memory must not be negative");
+  require(block_weights.size() == shape.layout.blocks.size(), "block_weights must have one entry for each block");
 
+  const auto data = checked_data(problem, term_of, weights);
   Searches<Real> searches;
-  searches.terms = checked_terms(problem, term_of, weights);
   searches.starts = {checked("draws", draws, {count}), checked_x(x, shape, count),
-                     checked("multipliers", multipliers, {count, searches.terms.count}),
-                     checked("stride", stride, {count}), checked("spent", spent, {count})};
+                     checked("multipliers", multipliers, {count, data.terms}), checked("stride", stride, {count}),
+                     checked("spent", spent, {count})};
   require(std::all_of(draws.data(), draws.data() + count, within(problem.draws)), "draws must index H and G");
   require(std::all_of(spent.data(), spent.data() + count, [&](Index i) { return 0 <= i && i <= iterations; }),
           "spent must lie between 0 and the iterations");
   searches.iterations = iterations, searches.goal = Real(goal), searches.first_progress = Real(first_progress);
-  searches.memory = memory, searches.tuning = read_tuning<Real>(tuning);
+  searches.memory = memory, searches.tuning = read_tuning<Real>(tuning, block_weights, first_scale);
 
   nb::list results;
   std::vector<std::vector<Real>> histories(count);
@@ -109,11 +114,11 @@ nb::list search(Index threads, const Sizes& sizes, Links<Real> H, Links<Real> G,
                       new_array<Real>(results, {count}),
                       new_array<std::int64_t>(results, {count}),
                       new_array<Real>(results, {count}),
-                      new_array<Real>(results, {count, searches.terms.count}),
-                      new_array<Real>(results, {count, shape.nodes() * kFactors, shape.most_streams}),
+                      new_array<Real>(results, {count, data.terms}),
+                      new_array<Real>(results, {count, shape.layout.padded_rows}),
                       histories.data()};
   without_gil(threads, count, kLanes<Lanes<Real>>,
-              [&](Team& team, const GoOn& go_on) { Searcher<Real>(problem, searches).run(team, go_on); });
+              [&](Team& team, const GoOn& go_on) { Searcher<Factored<Real>>(data, searches).run(team, go_on); });
 
   Index longest = 1;
   for (const auto& history : histories) longest = std::max(longest, Index(history.size()));
@@ -126,17 +131,17 @@ nb::list search(Index threads, const Sizes& sizes, Links<Real> H, Links<Real> G,
 }
 
 template <class Real>
-nb::list slope(Index threads, const Sizes& sizes, Links<Real> H, Links<Real> G, const std::vector<Index>& term_of,
+nb::list terms(Index threads, const Sizes& sizes, Links<Real> H, Links<Real> G, const std::vector<Index>& term_of,
                Input<Real> weights, Input<Real> x, Input<Real> shares) {
   const Problem<Real> problem = checked_problem(sizes, H, G);
-  const Terms<Real> terms = checked_terms(problem, term_of, weights);
-  const Real *at = checked_x(x, problem.shape, problem.draws),
-             *parts = checked("shares", shares, {problem.draws, terms.count});
+  const auto data = checked_data(problem, term_of, weights);
   nb::list results;
-  Real* out = new_x<Real>(results, problem.shape, problem.draws);
+  const typename Evaluator<Factored<Real>>::Arrays arrays{
+      checked_x(x, problem.shape, problem.draws), checked("shares", shares, {problem.draws, data.terms}),
+      new_array<Real>(results, {problem.draws, data.terms}), new_x<Real>(results, problem.shape, problem.draws)};
   without_gil(threads, problem.draws, kLanes<Lanes<Real>>, [&](Team& team, const GoOn& go_on) {
-    Sloper<Real> sloper(problem, terms, at, parts, out);
-    in_vectors(team, sloper, kLanes<Lanes<Real>>, go_on);
+    Evaluator<Factored<Real>> evaluator(data, arrays);
+    in_vectors(team, evaluator, kLanes<Lanes<Real>>, go_on);
   });
   return results;
 }
@@ -180,10 +185,10 @@ void define(nb::module_& module) {
     module.def(name, function, nb::arg("threads"), nb::arg("sizes"), exact("H"), exact("G"), arguments...);
   };
   define_one("start", &start<Real>, exact("weights"), nb::arg("shared"));
-  define_one("search", &search<Real>, nb::arg("term_of"), exact("weights"), exact("draws"), exact("x"),
-             exact("multipliers"), exact("stride"), exact("spent"), nb::arg("iterations"), nb::arg("goal"),
-             nb::arg("first_progress"), nb::arg("memory"), nb::arg("tuning"));
-  define_one("slope", &slope<Real>, nb::arg("term_of"), exact("weights"), exact("x"), exact("shares"));
+  define_one("search", &search<Real>, nb::arg("term_of"), exact("weights"), nb::arg("block_weights"),
+             nb::arg("first_scale"), exact("draws"), exact("x"), exact("multipliers"), exact("stride"), exact("spent"),
+             nb::arg("iterations"), nb::arg("goal"), nb::arg("first_progress"), nb::arg("memory"), nb::arg("tuning"));
+  define_one("terms", &terms<Real>, nb::arg("term_of"), exact("weights"), exact("x"), exact("shares"));
   define_one("design", &design<Real>, exact("x"));
 }
 

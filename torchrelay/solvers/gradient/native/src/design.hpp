@@ -6,7 +6,7 @@
 #include <complex>
 #include <vector>
 
-#include "relay.hpp"
+#include "factored_mse.hpp"
 
 namespace torchrelay {
 
@@ -27,9 +27,8 @@ class Designer {
         shape_(problem.shape),
         in_(x),
         out_(designs),
-        packing_(shape_),
         relay_(shape_),
-        x_(shape_.entries),
+        x_(shape_.layout.entries()),
         column_(shape_.most_rx),
         sent_(shape_.relay, shape_.streams + shape_.relay),
         Z_(shape_.most_rx, sent_.columns),
@@ -41,7 +40,7 @@ class Designer {
 
   void load(int lane, Index draw) {
     relay_.channels.load(lane, problem_, draw);
-    packing_.load(x_.data(), lane, in_, draw);
+    shape_.layout.load(x_.data(), lane, in_, draw);
   }
 
   void compute() {
@@ -105,7 +104,6 @@ class Designer {
   const Shape& shape_;
   const Real* in_;
   const Designs<Real> out_;
-  const Packing packing_;
   Relay<V> relay_;
   std::vector<Complex<V>> x_, column_;
   Matrix<V> sent_;  // F [S, I]: the relay's output for each stream and for the noise at each of its antennas.

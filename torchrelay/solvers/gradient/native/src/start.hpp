@@ -4,7 +4,7 @@
 #include <algorithm>
 #include <vector>
 
-#include "draws.hpp"
+#include "network.hpp"
 
 namespace torchrelay {
 
@@ -22,9 +22,8 @@ class Starter {
         shared_(shared),
         widest_(std::max(shape_.columns, shared ? shape_.relay : 0)),
         out_(x),
-        packing_(shape_),
         channels_(shape_),
-        x_(shape_.entries),
+        x_(shape_.layout.entries()),
         gram_(widest_, widest_),
         power_(widest_, widest_),
         rows_(shape_.most_streams, widest_),
@@ -71,7 +70,7 @@ class Starter {
     }
   }
 
-  void store(int lane, Index draw) const { packing_.store(x_.data(), lane, out_, draw); }
+  void store(int lane, Index draw) const { shape_.layout.store(x_.data(), lane, out_, draw); }
 
  private:
   // On one hop: each stream's gain, each user's, and the factor that brings that down to the lead.
@@ -184,7 +183,6 @@ class Starter {
   const bool shared_;
   const Index widest_;
   Real* out_;
-  const Packing packing_;
   Channels<V> channels_;
   std::vector<Complex<V>> x_;
   Matrix<V> gram_, power_, rows_, guess_, common_, reach_, arriving_;

@@ -1,23 +1,26 @@
-// One iteration of the search: the twin of lbfgs/step.py. lbfgs/state.py explains the state, lbfgs/tuning.py the
+// One iteration of the search, for any formulation: the twin of optim/step.py, which explains the state and the
 // numbers.
 #pragma once
 
 #include <algorithm>
 #include <vector>
 
-#include "shape.hpp"
+#include "variables.hpp"
 
 namespace torchrelay {
 
 template <class Real>
 struct Tuning {
-  Real stride, stride_growth, mix_size, first_scale, scale_prior, scale_memory, boldness, first_sharpness,
-      most_sharpness, sharpen, lag, multiplier_rate, multiplier_drop, headroom, slack, progress_memory, quick_search,
-      gap_weight;
+  Real stride, stride_growth, scale_prior, scale_memory, boldness, first_sharpness, most_sharpness, sharpen, lag,
+      multiplier_rate, multiplier_drop, headroom, slack, progress_memory, quick_search, gap_weight;
+  // From the feasible set.
+  Real first_scale;
+  std::vector<Real> block_weights;
 };
 
-template <class V>
+template <class Formulation>
 class Stepper {
+  using V = typename Formulation::V;
   using Real = Scalar<V>;
   using Vector = std::vector<Complex<V>>;
   static constexpr Real kEps = Limits<V>::epsilon();
@@ -27,11 +30,13 @@ class Stepper {
   std::vector<V> shares, scale;
   V value{}, gap{}, progress{};
 
-  Stepper(const Shape& shape, Index terms, Index memory, const Tuning<Real>& tuning, Real slack)
-      : x(shape.entries),
+  Stepper(Formulation& formulation, const Layout& layout, Index terms, Index memory, const Tuning<Real>& tuning,
+          Real slack)
+      : x(layout.entries()),
         shares(terms),
-        scale(shape.rows),
-        shape_(shape),
+        scale(layout.rows()),
+        formulation_(formulation),
+        layout_(layout),
         tuning_(tuning),
         slack_(slack),
         gradient_(x),
@@ -39,33 +44,32 @@ class Stepper {
         work_(x),
         pairs_(std::max<Index>(memory, 1), Pair{x, x}),
         memory_(memory),
-        pressed_(shape.nodes()),
-        on_limit_(shape.nodes()),
         log_multipliers_(terms),
         terms_(terms),
         below_(terms),
         parts_(terms),
-        moved_(shape.rows),
-        turned_(shape.rows),
-        last_move_(shape.rows),
-        last_turn_(shape.rows) {}
+        derivatives_(terms),
+        moved_(scale),
+        turned_(scale),
+        last_move_(scale),
+        last_turn_(scale) {}
 
   // Begin a search in one lane, whose `x` is in place. Its first step has length zero.
   void reset(int lane, const Real* multipliers, Real stride, Real first_progress) {
-    for (Index b = 0; b < shape_.nodes() * kFactors; ++b) {
-      const Block& block = shape_.blocks[b];
+    for (std::size_t b = 0; b < layout_.blocks.size(); ++b) {
+      const Block& block = layout_.blocks[b];
       Real energy = 0;
       for (Index i = block.first; i < block.first + block.size(); ++i) {
         energy += x[i].re[lane] * x[i].re[lane] + x[i].im[lane] * x[i].im[lane];
         gradient_[i].re[lane] = gradient_[i].im[lane] = 0;
       }
-      const Real first = tuning_.first_scale * Real(shape_.nodes()) * (energy * size_factor(b) + least_length());
+      const Real first = tuning_.first_scale * (energy * size_factor(b) + least_length());
       for (Index row = block.first_row; row < block.first_row + block.rows; ++row) {
         scale[row][lane] = first;
         moved_[row][lane] = tuning_.scale_prior * first, turned_[row][lane] = tuning_.scale_prior / first;
       }
     }
-    for (auto& pressed : pressed_) pressed[lane] = 0;
+    formulation_.feasible_set.reset(lane);
     for (Pair& pair : pairs_) pair.weight[lane] = 0;
     for (std::size_t t = 0; t < shares.size(); ++t)
       shares[t][lane] = multipliers[t], log_multipliers_[t][lane] = std::log(multipliers[t]);
@@ -74,13 +78,11 @@ class Stepper {
     progress[lane] = first_progress;
   }
 
-  // `objective` has `terms(x, out)` and `gradient(x, weights, out)`.
-  template <class Objective>
-  void step(Objective& objective) {
+  void step() {
     const V promised = propose();
-    objective.terms(trial_.data(), terms_.data());
+    formulation_.terms(trial_.data(), terms_.data());
     const Mask<V> accepted = weigh();
-    objective.gradient(trial_.data(), parts_.data(), work_.data());
+    formulation_.gradient(trial_.data(), parts_.data(), work_.data());
     learn(accepted, promised);
   }
 
@@ -92,9 +94,7 @@ class Stepper {
   };
 
   static Real least_length() { return std::sqrt(std::sqrt(Limits<V>::min())); }
-  Real size_factor(Index b) const {
-    return b % kFactors == kB ? 1 : Real(shape_.nodes()) * (b % kFactors == kMix ? tuning_.mix_size : 1);
-  }
+  Real size_factor(std::size_t b) const { return tuning_.block_weights[b] * tuning_.block_weights[b]; }
   static View<V> entries(Vector& of, const Block& block) { return {&of[block.first], 1, block.size(), 0}; }
   Pair& pair(Index age) { return pairs_[(newest_ + age) % pairs_.size()]; }
 
@@ -121,7 +121,7 @@ class Stepper {
     }
     const Vector& oldest = memory_ ? pair(memory_ - 1).y : gradient_;
     dot = V{};
-    each_row([&](Index row, Index first, Index end) {
+    layout_.each_row([&](Index row, Index first, Index end) {
       V part{};
       for (Index i = first; i < end; ++i) part += inner(work_[i] = work_[i] * scale[row], oldest[i]);
       dot += part;
@@ -136,19 +136,14 @@ class Stepper {
   V propose() {
     const V promised = find_direction();
     V reach{};
-    for (Index b = 0; b < shape_.nodes() * kFactors; ++b) {
-      const View<V> direction = entries(work_, shape_.blocks[b]), at = entries(x, shape_.blocks[b]);
+    for (std::size_t b = 0; b < layout_.blocks.size(); ++b) {
+      const View<V> direction = entries(work_, layout_.blocks[b]), at = entries(x, layout_.blocks[b]);
       const V size = at_least(inner(at, at), splat<V>(least_length() * least_length())) * size_factor(b);
       reach += inner(direction, direction) / size;
     }
     const V length = length_ * stride_ / at_least(sqrt(reach), stride_);
-    for (Index i = 0; i < shape_.entries; ++i) trial_[i] = x[i] - work_[i] * length;
-    for (Index j = 0; j < shape_.nodes(); ++j) {
-      const View<V> B = entries(trial_, shape_.blocks[j * kFactors + kB]);
-      const V norm = sqrt(inner(B, B));
-      on_limit_[j] = pressed_[j] | (norm > 1 - 4 * kEps);
-      torchrelay::scale(B, B, on_limit_[j] ? 1 / norm : splat<V>(1));
-    }
+    for (Index i = 0; i < layout_.entries(); ++i) trial_[i] = x[i] - work_[i] * length;
+    formulation_.feasible_set.project(trial_.data());
     return promised;
   }
 
@@ -164,11 +159,9 @@ class Stepper {
   // Judge the trial point and renew the multipliers. Leaves the terms' weights for the gradient in `parts_`.
   Mask<V> weigh() {
     const std::size_t count = terms_.size();
-    const auto low = [&](std::size_t t) { return terms_[t] + std::sqrt(Limits<V>::min()); };
-    const auto high = [&](std::size_t t) { return tuning_.headroom - terms_[t]; };
     V top = splat<V>(-Limits<V>::infinity()), worst = top;
     for (std::size_t t = 0; t < count; ++t) {
-      below_[t] = log(low(t) / high(t));
+      below_[t] = formulation_.level(terms_[t], tuning_.headroom, derivatives_[t]);
       top = at_least(top, below_[t]), worst = at_least(worst, terms_[t]);
     }
     for (V& level : below_) level -= top;
@@ -191,7 +184,7 @@ class Stepper {
     for (std::size_t t = 0; t < count; ++t) {
       lead -= parts_[t] * below_[t];
       shares[t] = accepted ? parts_[t] : shares[t];
-      parts_[t] *= tuning_.headroom / (low(t) * high(t));
+      parts_[t] *= derivatives_[t];
     }
     merit_ = accepted ? renewed : merit_, value = accepted ? worst : value, gap = accepted ? lead : gap;
     return accepted;
@@ -199,19 +192,11 @@ class Stepper {
 
   // `work_` holds the gradient at the trial point.
   void learn(Mask<V> accepted, V promised) {
-    for (Index j = 0; j < shape_.nodes(); ++j) {
-      const Block& block = shape_.blocks[j * kFactors + kB];
-      const V outward = inner(entries(trial_, block), entries(work_, block));
-      const Mask<V> pressed = on_limit_[j] & (outward < 0);
-      for (Index i = block.first; i < block.first + block.size(); ++i)
-        work_[i] = work_[i] - trial_[i] * (pressed ? outward : V{});
-      pressed_[j] = accepted ? pressed : pressed_[j];
-    }
-
+    formulation_.feasible_set.tangent(trial_.data(), work_.data(), accepted);
     newest_ = (newest_ + pairs_.size() - 1) % pairs_.size();
     Pair& latest = pair(0);
     V sy{};
-    each_row([&](Index row, Index first, Index end) {
+    layout_.each_row([&](Index row, Index first, Index end) {
       V ss{}, yy{}, part{};
       for (Index i = first; i < end; ++i) {
         const Complex<V> s = latest.s[i] = trial_[i] - x[i], y = latest.y[i] = work_[i] - gradient_[i];
@@ -237,7 +222,7 @@ class Stepper {
     const V least = splat<V>(std::sqrt(Limits<V>::min()));
     std::vector<V>& ratio = last_move_;
     V bend{};
-    for (Index row = 0; row < shape_.rows; ++row) {
+    for (Index row = 0; row < layout_.rows(); ++row) {
       const V move = curved ? last_move_[row] * weight : V{}, turn = curved ? last_turn_[row] * weight : V{};
       moved_[row] = at_least(tuning_.scale_memory * moved_[row] + move, least);
       turned_[row] = at_least(tuning_.scale_memory * turned_[row] + turn, least);
@@ -245,26 +230,18 @@ class Stepper {
       bend += ratio[row] * turn;
     }
     const V common = tuning_.boldness / bend;
-    for (Index row = 0; row < shape_.rows; ++row) scale[row] = curved ? ratio[row] * common : scale[row];
+    for (Index row = 0; row < layout_.rows(); ++row) scale[row] = curved ? ratio[row] * common : scale[row];
   }
 
-  // Call `function(row, first entry, end of its entries)` for each row of each block.
-  template <class Function>
-  void each_row(Function function) const {
-    for (const Block& block : shape_.blocks)
-      for (Index row = 0, first = block.first; row < block.rows; ++row, first += block.columns)
-        function(block.first_row + row, first, first + block.columns);
-  }
-
-  const Shape& shape_;
+  Formulation& formulation_;
+  const Layout& layout_;
   const Tuning<Real> tuning_;
   const Real slack_;
   Vector gradient_, trial_, work_;
   std::vector<Pair> pairs_;
   const Index memory_;
   std::size_t newest_ = 0;
-  std::vector<Mask<V>> pressed_, on_limit_;
-  std::vector<V> log_multipliers_, terms_, below_, parts_, moved_, turned_, last_move_, last_turn_;
+  std::vector<V> log_multipliers_, terms_, below_, parts_, derivatives_, moved_, turned_, last_move_, last_turn_;
   V merit_{}, sharpness_{}, length_{}, stride_{};
 };
 

@@ -1,0 +1,216 @@
+"""Feasible sets: nested limits on the energy (sum of squares) of groups of variables.
+
+A limit is *active* where it binds: the point is on it, and the objective would gain by going past it.
+"""
+
+from collections.abc import Iterator, Sequence
+from math import prod
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+Flags = tuple[tuple[Tensor, ...], ...]
+"""For each part and each of its limits, a flag for each group."""
+
+_ROUNDING = 16  # A load within this many rounding units of 1 is on its limit.
+
+
+class Limit(NamedTuple):
+    """An upper limit on sums of energies `(..., blocks, columns)`.
+
+    Limits come in sequences from fine to coarse, in which each group lies within one group of the next limit.
+    """
+
+    most: Tensor
+    """It broadcasts against the sums. Infinity is no limit."""
+    over: tuple[int, ...]
+    """The axes that a group spans, out of -2 and -1."""
+
+    def total(self, energies: Tensor) -> Tensor:
+        return energies.sum(self.over, keepdim=True) if self.over else energies
+
+
+def overload(energies: Tensor, limits: Sequence[Limit], slack: float = 0) -> Tensor:
+    """What to divide `energies` by to scale down each group that is past `1 + slack` times its limit, finest first."""
+    excess = torch.ones_like(energies)
+    for limit in limits:
+        load = limit.total(energies / excess) / limit.most
+        excess = excess * load.where(load > 1 + slack, 1)
+    return excess
+
+
+def highest_load(energies: Tensor, limits: Sequence[Limit]) -> Tensor:
+    """`(...)`: the energy of a group over its limit, for the tightest."""
+    return torch.stack([(limit.total(energies) / limit.most).amax((-2, -1)) for limit in limits]).amax(0)
+
+
+def without_implied(limits: Sequence[Limit], used: Tensor) -> tuple[Limit, ...]:
+    """Lift each limit that the finer ones imply, since both would be active at once and share one multiplier.
+
+    `used` is `(blocks, columns)`, and false on any padding.
+    """
+    reach, found = torch.where(used, torch.inf, 0).to(limits[0].most.dtype), []
+    for limit in limits:
+        reach = limit.total(reach)
+        matters = reach > limit.most * (1 + _ROUNDING * torch.finfo(reach.dtype).eps)
+        found.append(Limit(limit.most.where(matters, torch.inf), limit.over))
+        reach = reach.minimum(limit.most.detach())
+    return tuple(found)
+
+
+class Part(NamedTuple):
+    """A stretch of `x`."""
+
+    shape: tuple[int, int, int, int]
+    """`(blocks, rows, columns, reals)`. A step is measured block by block, each row gets a step length of its own,
+    and the limits bound the energies of the blocks' columns. A complex entry has 2 reals."""
+    weight: Tensor
+    """`(blocks,)`. A block's length times this is its size, to which a step is relative."""
+    limits: tuple[Limit, ...]
+
+
+class FeasibleSet(NamedTuple):
+    """Where `x` may lie: it is its `parts` one after the other, each within its own limits."""
+
+    parts: tuple[Part, ...]
+    first_scale: float = 0.3
+    """The guess at a block's inverse curvature before any step, over the square of its size."""
+
+    def split(self, x: Tensor) -> list[Tensor]:
+        """Views of `x`, `(..., size)`, in the shapes of the parts."""
+        pieces = x.split([prod(part.shape) for part in self.parts], -1)
+        return [piece.unflatten(-1, part.shape) for piece, part in zip(pieces, self.parts, strict=True)]
+
+    def lengths(self, x: Tensor) -> Tensor:
+        """`(n, all blocks)`."""
+        return _joined([vector_norm(view.flatten(2), dim=2) for view in self.split(x)])
+
+    def weights(self) -> Tensor:
+        """`(all blocks,)`."""
+        return _joined([part.weight for part in self.parts], 0)
+
+    def block_sums(self, x: Tensor) -> Tensor:
+        return _joined([view.sum((2, 3, 4)) for view in self.split(x)])
+
+    def row_sums(self, x: Tensor) -> Tensor:
+        """`(..., size)` to `(..., all rows)`."""
+        return _joined([view.sum((-2, -1)) for view in self.split(x)], -2)
+
+    def for_rows(self, of_blocks: Tensor) -> Tensor:
+        """Give each row the number of its block."""
+        pieces = zip(of_blocks.split([part.shape[0] for part in self.parts], 1), self.parts, strict=True)
+        return _joined([piece.unsqueeze(2).expand(-1, -1, part.shape[1]) for piece, part in pieces])
+
+    def scaled(self, x: Tensor, of_rows: Tensor) -> Tensor:
+        """`x` with each row times its number."""
+        return _joined([view * rows for view, rows in zip(self.split(x), self._by_row(of_rows), strict=True)])
+
+    def touching(self, x: Tensor, within: float) -> Flags:
+        """The limits on which `x` lies, to within this share of them."""
+        return tuple(
+            tuple(_column_sums(view.square(), limit) > (1 - within) * limit.most for limit in part.limits)
+            for view, part in zip(self.split(x), self.parts, strict=True)
+        )
+
+    def project(self, x: Tensor, active: Flags) -> tuple[Tensor, Flags]:
+        """Scale `x` onto the `active` limits and onto any that it is past. Return it with the limits that it is on."""
+        views, flags = zip(*(_onto_limits(*each, clip=True) for each in self._each(x, active)), strict=True)
+        return _joined(views), flags
+
+    def hold(self, x: Tensor, active: Flags) -> Tensor:
+        """Scale `x` onto the `active` limits and no others. This is smooth in `x` and in the limits."""
+        return _joined([_onto_limits(*each, clip=False)[0] for each in self._each(x, active)])
+
+    def tangent(self, x: Tensor, gradient: Tensor, on_limit: Flags) -> tuple[Tensor, Flags]:
+        """Return `gradient` less what would lead past a limit that `x` is on, and those limits: the active ones."""
+        pairs = zip(self.split(gradient), self._each(x, on_limit), strict=True)
+        views, flags = zip(*(_tangent(part, *each) for part, each in pairs), strict=True)
+        return _joined(views), flags
+
+    def nearest(self, x: Tensor, steps: Tensor) -> Tensor:
+        """The nearest feasible point where a row's distance counts by `1 / steps`. It is continuous in all inputs."""
+        each = zip(self.split(x), self._by_row(steps), self.parts, strict=True)
+        return _joined([_nearest(view, rows, part.limits) for view, rows, part in each])
+
+    def _each(self, x: Tensor, flags: Flags) -> Iterator[tuple[Tensor, tuple[Limit, ...], tuple[Tensor, ...]]]:
+        return zip(self.split(x), (part.limits for part in self.parts), flags, strict=True)
+
+    def _by_row(self, of_rows: Tensor) -> list[Tensor]:
+        pieces = zip(of_rows.split([prod(part.shape[:2]) for part in self.parts], 1), self.parts, strict=True)
+        return [piece.unflatten(1, (*part.shape[:2], 1, 1)) for piece, part in pieces]
+
+
+def _onto_limits(
+    x: Tensor, limits: Sequence[Limit], active: Sequence[Tensor], *, clip: bool
+) -> tuple[Tensor, tuple[Tensor, ...]]:
+    """An active group takes its limit. The rest of the group around it is scaled together into what that leaves."""
+    if not limits:
+        return x, ()
+    energies, least = _column_sums(x.square(), limits[0]), torch.finfo(x.dtype).tiny ** 0.5
+    free, loads = energies, [energies / limits[0].most]
+    taken: Any = 0
+    for finer, held, limit in zip(limits, active, limits[1:], strict=False):
+        free, taken = limit.total(free.masked_fill(held, 0)), limit.total(torch.where(held, finer.most, taken))
+        loads.append(free.clamp_min(least) / (limit.most - taken).clamp_min(least))
+    excess: Any = 1
+    near = 1 - _ROUNDING * torch.finfo(x.dtype).eps
+    for load, held in zip(reversed(loads), reversed(active), strict=True):
+        on_limit = held | (load > near * excess) if clip else held
+        excess = load.where(on_limit, excess)
+    # A group that has just met its limit leaves the one around it short. Flagged as on its own limit, that one would
+    # jump there with any further step, however short.
+    coarser = [limit.total(energies / excess) > near * limit.most for limit in limits[1:] if clip]
+    return x * _for_columns(excess.rsqrt()), (on_limit, *coarser)
+
+
+def _tangent(
+    gradient: Tensor, x: Tensor, limits: Sequence[Limit], on_limit: Sequence[Tensor]
+) -> tuple[Tensor, tuple[Tensor, ...]]:
+    """A limit is active if more energy is worth more to its group than to the free rest of the group around it."""
+    if not limits:
+        return gradient, ()
+    outward, active = _column_sums(x * gradient, limits[0]), list(on_limit)
+    energies = _column_sums(x.square(), limits[0]) if limits[1:] else limits[0].most
+    # A limit that turns out not to be active changes the rates of those around it, so each takes another sweep.
+    for _ in limits:
+        sums, rates = (outward, energies), [outward / energies]
+        for held, limit in zip(active, limits[1:], strict=False):
+            sums = limit.total(sums[0].masked_fill(held, 0)), limit.total(sums[1].masked_fill(held, 0))
+            rates.append(sums[0] / sums[1].clamp_min(torch.finfo(x.dtype).tiny ** 0.25))
+        rate: Any = 0
+        for i in reversed(range(len(limits))):
+            active[i] = active[i] & (rates[i] < rate)
+            rate = rates[i].where(active[i], rate)
+    return gradient.addcmul(_for_columns(rate), x, value=-1), tuple(active)
+
+
+def _nearest(x: Tensor, steps: Tensor, limits: Sequence[Limit]) -> Tensor:
+    """It is `x / (1 + price * steps)`. Newton's method on the inverse length finds each group's price."""
+    if not limits:
+        return x
+    energies, prices = x.square().sum(4, keepdim=True) + 1e-13, [x.new_zeros(1, 1, 1) for _ in limits]
+    shrink = torch.ones_like(steps)
+    for _ in range(3 * len(limits) ** 2):  # Each limit's step disturbs the others'.
+        for i, limit in enumerate(limits):
+            parts, bounded = energies * shrink.square(), limit.most.isfinite()
+            energy, fall = _column_sums(parts, limit), _column_sums(parts * steps * shrink, limit)
+            past = ((energy / limit.most.where(bounded, 1)).sqrt() - 1) * bounded
+            prices[i] = (prices[i] + past * energy / fall.clamp_min(1e-15)).clamp_min(0)
+            shrink = 1 / (1 + _for_columns(sum(prices[1:], prices[0])) * steps)
+    return x * shrink * _for_columns(overload(_column_sums(energies * shrink.square(), limits[0]), limits).rsqrt())
+
+
+def _column_sums(values: Tensor, limit: Limit) -> Tensor:
+    """Sum what is shaped like a part over each group of `limit`."""
+    return values.sum((2, 4, *({-2: 1, -1: 3}[axis] for axis in limit.over)), keepdim=True)[:, :, 0, :, 0]
+
+
+def _for_columns(values: Tensor) -> Tensor:
+    return values[:, :, None, :, None]
+
+
+def _joined(views: Sequence[Tensor], first_axis: int = 1) -> Tensor:
+    flat = [view.flatten(first_axis) for view in views]
+    return flat[0] if len(flat) == 1 else torch.cat(flat, -1)

@@ -1,0 +1,88 @@
+"""What the optimizer needs to know of a problem."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchrelay.optim.feasible import FeasibleSet
+
+Gradient = Callable[[Tensor], Tensor]
+"""From a weight for each output of a function to the gradient of their weighted sum."""
+
+HEADROOM = 1.001
+"""Keeps the level of a term at its ceiling finite."""
+
+
+class LogitLevels(NamedTuple):
+    """For terms between 0 and a ceiling. Differences count in proportion near either end. Both are `(n, 1)`."""
+
+    floor: Tensor
+    top: Tensor
+
+    @classmethod
+    def below(cls, ceiling: Tensor) -> "LogitLevels":
+        return cls(torch.finfo(ceiling.dtype).tiny ** 0.25 * ceiling, HEADROOM * ceiling)
+
+    def __call__(self, terms: Tensor) -> tuple[Tensor, Gradient]:
+        low, high = terms + self.floor, self.top - terms
+        return (low / high).log(), lambda weights: (weights / low).addcdiv(weights, high)
+
+
+class AsinhLevels(NamedTuple):
+    """For any terms. Levels count units near the origin, and grow as a logarithm far from it. Both are `(n, 1)`."""
+
+    origin: Tensor
+    unit: Tensor
+
+    def __call__(self, terms: Tensor) -> tuple[Tensor, Gradient]:
+        level = ((terms - self.origin) / self.unit).asinh()
+        return level, lambda weights: weights / (self.unit * level.cosh())
+
+
+Levels = LogitLevels | AsinhLevels
+
+
+class Formulation(ABC):
+    """A batch of n problems, the *draws*. Each is to minimize the largest of its terms over `x`, real and `(n, size)`.
+
+    While autograd records, the terms, their gradient and the limits must be differentiable in `x` and in the draws'
+    data. That is all that `momentum.py` and `implicit.py` need to differentiate a solution.
+    """
+
+    @property
+    @abstractmethod
+    def feasible_set(self) -> FeasibleSet:
+        """The layout of `x`, and its limits."""
+
+    @abstractmethod
+    def take(self, draws: Tensor) -> Self:
+        """The same for the draws with these indices, which may repeat."""
+
+    @abstractmethod
+    def terms(self, x: Tensor) -> tuple[Tensor, Gradient]:
+        """The terms `(n, terms)` and their gradient in `x`, for instance `by_autograd`."""
+
+    def levels(self, x: Tensor) -> Levels:
+        """The scale on which a search from `x` compares terms, and to which its tolerance refers."""
+        origin = self.terms(x)[0].amax(1, keepdim=True)
+        return AsinhLevels(origin, origin.abs().where(origin != 0, 1))
+
+    def quick_gradient(self) -> Callable[[Tensor, Tensor], Tensor] | None:
+        """`gradient(x, weights)`, if there is one so fast that its differences beat autograd's Hessian products."""
+        return None
+
+
+def by_autograd(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Gradient]:
+    """`function(x)` and its gradient. Both have a graph of their own only if autograd is recording."""
+    recording = torch.is_grad_enabled()
+    x = x if recording and x.requires_grad else x.detach().requires_grad_()
+    with torch.enable_grad():
+        values = function(x)
+
+    def gradient(weights: Tensor) -> Tensor:
+        return torch.autograd.grad(values, x, weights, retain_graph=True, create_graph=recording)[0]
+
+    return values if recording else values.detach(), gradient

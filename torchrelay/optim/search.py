@@ -1,0 +1,106 @@
+"""What every search method is given, and what it returns."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrelay.utils.tensors import to_longest
+
+STRIDE = 0.35
+"""The longest step, as the root sum of squares of each block's change relative to its size."""
+
+
+class Settings(NamedTuple):
+    iterations: int
+    tolerance: float
+    """A search stops once it expects to gain less than this, in the levels of its formulation. 0 is never."""
+    memory: int
+    stragglers: int = 0
+    """The loop ends early once no more than this many searches are still running."""
+
+    def goal(self, dtype: torch.dtype) -> float:
+        """The residual below which a search stops: no finer than rounding allows, and negative for never."""
+        return max(self.tolerance, 16 * torch.finfo(dtype).eps) if self.tolerance else -1.0
+
+
+class Starts(NamedTuple):
+    """Where each search begins. Several searches may share a draw."""
+
+    draws: Tensor
+    """`(searches,)`, the draw that each belongs to."""
+    x: Tensor
+    multipliers: Tensor
+    """`(searches, terms)`, positive and summing to 1."""
+    stride: Tensor
+    """`(searches,)`, the longest first step."""
+    spent: Tensor
+    """`(searches,)`, the iterations that led to `x`. They count towards the limit."""
+
+    @classmethod
+    def at(cls, x: Tensor, multipliers: Tensor) -> "Starts":
+        """One search for each draw."""
+        draws = torch.arange(len(x), device=x.device)
+        return cls(draws, x, multipliers, x.new_full((len(x),), STRIDE), torch.zeros_like(draws))
+
+    def take(self, searches: Tensor) -> "Starts":
+        return Starts._make(values[searches] for values in self)
+
+    def join(self, *others: "Starts") -> "Starts":
+        return Starts._make(map(torch.cat, zip(self, *others, strict=True)))
+
+
+class Outcome(NamedTuple):
+    """How each search ended, batch first."""
+
+    x: Tensor
+    """The best point."""
+    value: Tensor
+    iterations: Tensor
+    """With those spent before the start."""
+    residual: Tensor
+    """The least estimate of what is left to gain, which the stopping test compares with the tolerance. It is NaN if
+    the search broke down."""
+    multipliers: Tensor
+    """`(n, terms)`: the terms' Lagrange multipliers at that estimate."""
+    scale: Tensor
+    """`(n, all rows)`: each row's inverse curvature at that estimate."""
+    history: Tensor
+    """`(n, steps + 1)`: the best value at the start and after each iteration. The last repeats."""
+
+    def take(self, searches: Tensor) -> "Outcome":
+        return Outcome._make(values[searches] for values in self)
+
+    def converged(self, settings: Settings) -> Tensor:
+        return self.residual < settings.goal(self.x.dtype)
+
+    def running(self, settings: Settings) -> Tensor:
+        return (self.residual >= settings.goal(self.x.dtype)) & (self.iterations < settings.iterations)
+
+    def restart(self) -> Starts:
+        """New searches from here, one for each draw."""
+        return Starts.at(self.x, self.multipliers.clamp_min(torch.finfo(self.x.dtype).eps))
+
+    def resume(self, draws: Tensor) -> Starts:
+        """Starts that go on from here, for searches that belong to `draws`."""
+        return self.restart()._replace(draws=draws, spent=self.iterations)
+
+    def then(self, later: "Outcome") -> "Outcome":
+        """The outcome of the searches that were resumed from these, with this history before theirs."""
+        before, after, spent = self.history.shape[1], later.history.shape[1], self.iterations.unsqueeze(1)
+        steps = torch.arange(before + after - 1, device=spent.device)
+        columns = torch.where(
+            steps <= spent, steps.clamp_max(before - 1), before + (steps - spent).clamp_max(after - 1)
+        )
+        return later._replace(history=torch.cat([self.history, later.history], 1).gather(1, columns).cummin(1).values)
+
+    def with_rows(self, searches: Tensor, other: "Outcome") -> "Outcome":
+        """These outcomes, with those of `searches` replaced."""
+        own, new = to_longest([self.history, other.history])
+        pairs = zip(self._replace(history=own), other._replace(history=new), strict=True)
+        return Outcome._make(whole.index_copy(0, searches, part) for whole, part in pairs)
+
+
+Search = Callable[[Starts, Settings], Outcome]
+"""A method that is bound to a formulation, such as `partial(lbfgs, formulation)`."""

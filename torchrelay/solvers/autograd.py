@@ -1,0 +1,232 @@
+"""A solve as autograd sees it: one operation with a graph of its own inside, and a filter on each draw's gradient.
+
+The inside branches on values, calls native code and signals a lost gradient by NaN. Sealed like this, it works under
+`torch.func` and anomaly detection, and its backward pass runs with exact products too. The filter keeps one draw's bad
+gradient away from the other draws and from shared parameters.
+"""
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+
+from torchrelay.model.network import Network
+from torchrelay.utils.devices import exact_products
+from torchrelay.utils.tensors import for_draws
+from torchrelay.utils.transforms import is_transformed
+from torchrelay.utils.warnings import GradientWarning
+
+Run = Callable[..., dict[str, Tensor]]
+"""From tensors `(n, ...)` to named tensors `(n, ...)`, where each of the n draws depends on its own inputs alone."""
+
+
+def as_one_operation(run: Run, inputs: Sequence[Tensor]) -> dict[str, Tensor]:
+    tape = _Tape(run, [torch.is_grad_enabled() and x.requires_grad for x in inputs])
+    if not any(tape.wanted) and not any(map(is_transformed, inputs)):
+        return run(*inputs)
+    outputs = _Forward.apply(tape, *inputs)
+    return dict(zip(tape.names, outputs, strict=True))
+
+
+def _refuse_second_derivative() -> NoReturn:
+    raise RuntimeError(
+        "solve has first derivatives in reverse mode only: no second derivative, hessian or jvp. Take finite "
+        "differences of its gradient, or detach the solution"
+    )
+
+
+class _Tape:
+    """The inner graph."""
+
+    def __init__(self, run: Run, wanted: list[bool]) -> None:
+        self.run, self.wanted = run, wanted
+        self.names: list[str] = []
+        self.inputs: list[Tensor] = []
+        self.outputs: list[Tensor] = []
+
+    def record(self, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        self.inputs = [x.detach().requires_grad_(wanted) for x, wanted in zip(inputs, self.wanted, strict=True)]
+        with torch.set_grad_enabled(any(self.wanted)), torch.autograd.set_detect_anomaly(False):
+            results = self.run(*self.inputs)
+        self.names, self.outputs = list(results), list(results.values())
+        return tuple(x.detach() for x in self.outputs)
+
+    def pull_back(self, cotangents: Sequence[Tensor | None]) -> tuple[Tensor, ...]:
+        if not self.outputs:
+            raise RuntimeError("the graph of this solve was freed by a backward pass: give that retain_graph=True")
+        used = [(x, given) for x, given in zip(self.outputs, cotangents, strict=True) if given is not None]
+        outputs, given = ([pair[side] for pair in used if pair[0].requires_grad] for side in (0, 1))
+        inputs = [x for x in self.inputs if x.requires_grad]
+        if not outputs:
+            return tuple(map(torch.zeros_like, inputs))
+        with exact_products(inputs[0].device), torch.autograd.set_detect_anomaly(False):
+            return torch.autograd.grad(outputs, inputs, given, retain_graph=True, materialize_grads=True)
+
+
+class _Forward(torch.autograd.Function):
+    @staticmethod
+    def forward(tape: _Tape, *inputs: Tensor) -> tuple[Tensor, ...]:
+        return tape.record(inputs)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.tape, *tensors = inputs
+        ctx.save_for_backward(*tensors)
+        ctx.mark_non_differentiable(
+            *(x for x, inner in zip(output, ctx.tape.outputs, strict=True) if not inner.requires_grad)
+        )
+        ctx.set_materialize_grads(False)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        tape = ctx.tape
+        found = iter(_Backward.apply(tape, *ctx.saved_tensors, *cotangents))
+        # Free the inner graph along with the outer one. Torch has no public way to ask.
+        if not torch._C._autograd._get_current_graph_task_keep_graph():
+            tape.inputs, tape.outputs = [], []
+        return None, *(next(found) if wanted else None for wanted in tape.wanted)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> NoReturn:
+        _refuse_second_derivative()
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[Any, ...], tape: _Tape, *inputs: Tensor) -> tuple[Any, int]:
+        """The mapped axis joins the draws."""
+        inputs = _folded(inputs, axes[1:], info.batch_size)
+        tape.wanted = [old or x.requires_grad for old, x in zip(tape.wanted, inputs, strict=True)]
+        return _unfolded(_Forward.apply(tape, *inputs), info.batch_size), 0
+
+
+class _Backward(torch.autograd.Function):
+    """Takes the solve's inputs too, so that any second derivative comes to its `backward`."""
+
+    @staticmethod
+    def forward(tape: _Tape, *inputs_and_cotangents: Tensor | None) -> tuple[Tensor, ...]:
+        return tape.pull_back(inputs_and_cotangents[len(tape.wanted) :])
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        """There is no gradient to prepare."""
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Any) -> NoReturn:
+        _refuse_second_derivative()
+
+    jvp = backward
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[Any, ...], tape: _Tape, *tensors: Tensor | None) -> tuple[Any, int]:
+        """An axis that the forward pass had too is among the draws. One of the cotangents alone takes a pass each."""
+        axes = axes[1:]
+        if any(axis is not None for axis in axes[: len(tape.wanted)]):
+            return _unfolded(_Backward.apply(tape, *_folded(tensors, axes, info.batch_size)), info.batch_size), 0
+        passes = [
+            _Backward.apply(
+                tape,
+                *(x if x is None or axis is None else x.select(axis, i) for x, axis in zip(tensors, axes, strict=True)),
+            )
+            for i in range(info.batch_size)
+        ]
+        return tuple(map(torch.stack, zip(*passes, strict=True))), 0
+
+
+def _folded(tensors: Sequence[Any], axes: Sequence[int | None], size: int) -> tuple[Any, ...]:
+    return tuple(
+        x if x is None else (x.expand(size, *x.shape) if axis is None else x.movedim(axis, 0)).flatten(0, 1)
+        for x, axis in zip(tensors, axes, strict=True)
+    )
+
+
+def _unfolded(tensors: Sequence[Tensor], size: int) -> tuple[Tensor, ...]:
+    return tuple(x.unflatten(0, (size, len(x) // size)) for x in tensors)
+
+
+# A relative change of the inputs that moves the outputs this many times as much is a breakdown, not a gradient.
+_MOST_AMPLIFICATION = 1e4
+_MOST_LISTED = 8
+
+
+class GradientFilter:
+    """Stands between the inputs of one `solve` and its solver, where each draw still has its own copy of them.
+
+    A draw passes on no gradient if its solver flagged it, if the gradient is huge, or if it is NaN, which is how a
+    solver reports from the backward pass that it has none. The filter then warns, and names the draws.
+    """
+
+    def guard(self, network: Network, others: list[Tensor]) -> tuple[Network, list[Tensor]]:
+        """Route the gradients of a flat network, and of other inputs `(n, ...)`, through the filter."""
+        inputs = [x for x in (*network.tensors(), *others) if x.requires_grad]
+        self._in_use = torch.is_grad_enabled() and bool(inputs) and len(network) > 0
+        if not self._in_use:
+            return network, others
+        passed = iter(_Pass.apply(self, *inputs))
+        guarded = network.map_tensors(lambda x, _: next(passed) if x.requires_grad else x)
+        return guarded, [next(passed) if x.requires_grad else x for x in others]
+
+    def watch(self, outputs: list[Tensor], reliable: Tensor, valid: Tensor) -> None:
+        """Take the solver's flags, and measure the gradients that will arrive at `outputs`, each `(n, ...)`."""
+        if not self._in_use:
+            return
+        self._trusted, self._valid = reliable.clone(), valid
+        self._incoming = torch.zeros_like(valid, dtype=outputs[0].dtype.to_real())
+        for x in outputs:
+            if x.requires_grad:
+                x.register_hook(partial(self._arrive, _sizes(x)))
+
+    def _arrive(self, sizes: Tensor, gradient: Tensor | None) -> None:
+        if gradient is not None:
+            self._incoming += sizes.amax(1) * _sizes(gradient).sum(1)
+
+    def trusted_draws(self, outgoing: Tensor) -> Tensor:
+        """`(n,)`: which draws may pass on their gradient, given its size. Warns of the others."""
+        keep = self._trusted & outgoing.isfinite() & (outgoing <= _MOST_AMPLIFICATION * self._incoming)
+        self._incoming.zero_()
+        dropped = (self._valid & ~keep).nonzero().flatten().tolist()
+        if dropped:
+            listed = ", ".join(map(str, dropped[:_MOST_LISTED])) + ", ..." * (len(dropped) > _MOST_LISTED)
+            warnings.warn(
+                f"{len(dropped)} of {len(keep)} draws have no reliable gradient and pass on none (index {listed}): "
+                "Solution.gradient_reliable is false for them, or the backward mode cannot serve this loss there, as "
+                "when it depends on a part of the design that is not unique or not found precisely enough",
+                GradientWarning,
+                stacklevel=1,
+            )
+        return keep
+
+
+class _Pass(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, judge: GradientFilter, *inputs: Tensor) -> tuple[Tensor, ...]:
+        ctx.judge, ctx.sizes = judge, [_sizes(x) for x in inputs]
+        ctx.save_for_backward(*inputs)
+        return tuple(x.clone() for x in inputs)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        keep = ctx.judge.trusted_draws(
+            sum((size * _sizes(x)).sum(1) for size, x in zip(ctx.sizes, gradients, strict=True))
+        )
+        kept = [torch.where(for_draws(keep, x), x, 0) for x in gradients]
+        return None, *(_Final.apply(x, *ctx.saved_tensors) if torch.is_grad_enabled() else x for x in kept)
+
+
+class _Final(torch.autograd.Function):
+    """A gradient that raises if it is differentiated again, by itself or by the inputs that it belongs to."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *inputs: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> NoReturn:
+        _refuse_second_derivative()
+
+
+def _sizes(x: Tensor) -> Tensor:
+    """`(n, parts)`: the largest entry of each matrix, or each real number by itself."""
+    sizes = x.detach().abs().amax((-2, -1)) if x.is_complex() else x.detach().abs()
+    return sizes.reshape(len(x), -1)

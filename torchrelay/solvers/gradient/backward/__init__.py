@@ -1,1 +1,0 @@
-"""Gradients of an optimal design with respect to the network."""

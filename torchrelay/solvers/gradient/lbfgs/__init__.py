@@ -1,1 +1,0 @@
-"""The quasi-Newton search (limited-memory BFGS) in torch."""
