@@ -25,7 +25,7 @@ from torchrelay.scoring.bound import lower_bound
 from torchrelay.solvers.base import Solver
 from torchrelay.solvers.conic.alternating import Alternating
 from torchrelay.solvers.conic.simplified import Simplified
-from torchrelay.solvers.gradient.native.kernel import MISSING, variants
+from torchrelay.solvers.gradient.native.builds import MISSING, variants
 from torchrelay.solvers.gradient.solver import ProjectedGradient
 from torchrelay.solvers.naive import Naive
 from torchrelay.solvers.solve import solve

@@ -9,7 +9,8 @@ from torch.testing import assert_close
 from tests.solvers.gradient.networks import KINDS, network, unit_problem
 from torchrelay.optim.search import Settings
 from torchrelay.solvers.gradient.factored import Factored
-from torchrelay.solvers.gradient.native.kernel import Native, variants
+from torchrelay.solvers.gradient.native.builds import variants
+from torchrelay.solvers.gradient.native.kernel import Native
 
 # More draws than any build has lanes, and not a multiple of them, so lanes are refilled and some end idle.
 DRAWS = 19

@@ -2,9 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
-from importlib import import_module
-from types import ModuleType
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,13 +14,12 @@ from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.optim.step import TUNING, first_progress
 from torchrelay.solvers.gradient.factored import FIRST_SCALE, Factored
 from torchrelay.solvers.gradient.factored_mse import stream_weights
+from torchrelay.solvers.gradient.native.builds import MISSING, build, variants, warn_of_missing_kernel
 from torchrelay.solvers.starts import needs_alignment
 from torchrelay.utils.devices import dismiss_idle_threads
 from torchrelay.utils.tensors import map_tensors
-from torchrelay.utils.warnings import warn
 
 KERNELS = "native", "torch"
-MISSING = "it was not built when torchrelay was installed, which takes a C++17 compiler (GCC or Clang)"
 # Torch's BLAS is faster than one lane past this work, and faster than all lanes past this many times as much.
 _WORK_FOR_A_LANE, _LANES_THAT_PAY = 1.5e6, 16
 # Past this work, one iteration of the native kernel would hold off Ctrl-C for too long.
@@ -134,26 +131,3 @@ def _work(problem: Problem) -> int:
     streams, antennas = sum(topology.streams), sum(topology.rx_antennas)
     relay = min(problem.H.shape[-2], topology.nodes * max(problem.H.shape[-1], problem.G.shape[-2]))
     return streams * relay * (13 * streams + 2 * antennas + 5 * max(topology.tx_antennas + topology.rx_antennas))
-
-
-def build(variant: str) -> ModuleType:
-    return import_module(f"torchrelay.solvers.gradient.native._{variant}")
-
-
-@cache
-def variants() -> tuple[str, ...]:
-    """Their names, fastest first; none if the package was installed without the kernel."""
-    try:
-        return tuple(build("baseline").runnable_variants())
-    except ImportError:
-        return ()
-
-
-@cache
-def warn_of_missing_kernel() -> None:
-    """Warns on the first call alone."""
-    message = (
-        f"ProjectedGradient runs in torch, many times slower than in its native kernel: {MISSING}. Install one and "
-        "reinstall torchrelay with pip's --no-cache-dir, or pass kernel='torch' to silence this"
-    )
-    warn(RuntimeWarning(message))
