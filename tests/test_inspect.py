@@ -62,6 +62,21 @@ def test_a_file_for_each_hop(tmp_path, capsys, order):
     assert all(same(loaded[0], HOPS) for loaded in pasted(output))
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("antennas", "users"), [(6, 3), (4, 4), (2, 3), (6, 1)])
+def test_a_base_stations_downlink_and_uplink_are_offered_in_both_conventions(tmp_path, capsys, antennas, users):
+    rng = np.random.default_rng(0)
+    station, h, d = (rng.normal(size=(*x, 2)) @ [1, 1j] for x in ((10, antennas), (10, users), (antennas, users)))
+    writers.mat5(tmp_path / "a.mat", {"H": station, "h": h, "d": d})
+    assert main([str(tmp_path / "a.mat")]) == 0
+    for loaded in pasted(capsys.readouterr().out):
+        for turn in (np.transpose, lambda x: x.conj().T):
+            downlink = station[None, None], turn(h)[None, :, None], turn(d)[None, :, None, None]
+            uplink = h.T[None, ..., None], turn(station)[None, None], d.T[None, None, ..., None]
+            for expected in (downlink, uplink):
+                assert sum(len(channels) == 3 and same(channels, expected) for channels in loaded) == 1
+
+
 def test_a_file_without_channels_is_still_listed(tmp_path, capsys):
     writers.npz(tmp_path / "a.npz", {"snr": np.arange(9.0)})
     assert main([str(tmp_path / "a.npz")]) == 0

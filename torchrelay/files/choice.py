@@ -8,15 +8,19 @@ from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
+from torchrelay.files.base_station import convention_doubt, count_oddities, offer_conventions, shared_readings
 from torchrelay.files.layout import (
     LETTERS,
     NAMED_LAYOUTS,
     Habit,
     Reading,
+    find_direct_axes,
     join_layout,
     possible_axes,
     read_as,
     read_as_list_of_draws,
+    split_layout,
+    strip_marks,
 )
 from torchrelay.files.variables import ChannelFileError, Hop
 from torchrelay.utils.checks import MAX_PAIRS
@@ -33,13 +37,27 @@ _MAX_AXES = 8
 _MAX_OFFERED = 12
 
 
-def choose_reading(H: Hop, G: Hop, layout: str | None, pairs: int | None, by_custom: bool) -> tuple[Reading, str]:
+def choose_reading(
+    H: Hop, G: Hop, direct: Hop | None, layout: str | None, pairs: int | None, by_custom: bool
+) -> tuple[Reading, str]:
     """Return the reading that the options and the shapes leave, and a warning if it is in doubt.
 
     `by_custom` lets the customary reading win a tie.
     """
     if layout is not None and layout not in NAMED_LAYOUTS:
-        return _choose_spelled(H, G, layout, pairs)
+        return _choose_spelled(H, G, direct, layout, pairs)
+    try:
+        reading, doubt = _choose_usual(H, G, layout, pairs, by_custom)
+        if direct:
+            find_direct_axes(direct, reading, None)
+        return reading, doubt
+    except ChannelFileError:
+        if pairs is None and (shared := _choose_shared(H, G, direct, layout)):
+            return shared
+        raise
+
+
+def _choose_usual(H: Hop, G: Hop, layout: str | None, pairs: int | None, by_custom: bool) -> tuple[Reading, str]:
     fitting = _find_readings(H, G, layout, pairs)
     found = _within_limits(fitting)
     customary = _customary_readings(H, G, layout) if pairs is None else []
@@ -75,10 +93,19 @@ def likely_readings(H: Hop, G: Hop, pairs: int | None = None) -> list[Reading]:
     return [x for x in found if x.oddness <= found[0].oddness + 1]
 
 
-def _choose_spelled(H: Hop, G: Hop, layout: str, pairs: int | None) -> tuple[Reading, str]:
-    reading = read_as(H, G, layout, pairs)
+def _choose_spelled(H: Hop, G: Hop, direct: Hop | None, layout: str, pairs: int | None) -> tuple[Reading, str]:
+    marked, layout = layout != strip_marks(layout), strip_marks(layout)
+    reading = read_as(H, G, layout, pairs) or (None if pairs else read_as(H, G, layout, shared=True))
     if reading is None or reading.past_limits():
         raise _misfit_error(H, G, layout, pairs, reading)
+    if reading.shared and not marked and not reading.has_pair_axes:
+        if direct and layout.count("/") < 2:
+            axes = find_direct_axes(direct, reading, None)
+            reading = replace(reading, layout=f"{'/'.join(split_layout(layout))}/{axes.entry}{axes.grid}")
+        stacked = read_as(H, G, layout, reading.pairs)
+        return _with_doubts(reading, convention_doubt(reading), _offer([stacked] if stacked else []))
+    if marked or reading.shared:
+        return reading, ""
     # With one pair, MATLAB stores H{n} and H{k, n} as it stores a row of users.
     bare_cells = all(hop.rank == 2 and hop.variable.kind == "cell" and len(hop.variable.shape) == 2 for hop in (H, G))
     may_be_draws = layout == "rck" or (layout, H.variable.shape) in (
@@ -92,6 +119,23 @@ def _choose_spelled(H: Hop, G: Hop, layout: str, pairs: int | None) -> tuple[Rea
         as_users = Reading(reading.H, reading.G, join_layout(reading.H.entry, reading.G.entry))
         return _with_doubts(as_users, _offer([draws]))
     return reading, ""
+
+
+def _choose_shared(H: Hop, G: Hop, direct: Hop | None, order: str | None) -> tuple[Reading, str] | None:
+    """A base station's reading, if the hops have the shapes of `Network`, or if direct links bear it out."""
+    if H.rank == G.rank == 4 and not (H.grid or G.grid):
+        usual = [read_as(H, G, orders[4], shared=True) for name, orders in _ORDERS.items() if order in (None, name)]
+        fitting = _within_limits([reading for reading in usual if reading and reading.pairs > 1])
+        rivals = [x for x in likely_readings(H, G) if x.oddness < 2]
+        if len(fitting) > 1:
+            raise ChannelFileError(f"{H} and {G} can be read in more than one way. {_offer(fitting + rivals)}")
+        return _with_doubts(fitting[0], _offer(rivals)) if fitting else None
+    if not (direct and (found := shared_readings(H, G, direct, order))):
+        return None
+    offers = [offer_conventions(reading) for reading in found[:_MAX_OFFERED]]
+    if len(found) > 1 and count_oddities(found[0]) == count_oddities(found[1]):
+        raise ChannelFileError(f"{H}, {G} and {direct} can be read in more than one way. {' '.join(offers)}")
+    return _with_doubts(found[0], convention_doubt(found[0]), *offers[1:], _offer(likely_readings(H, G)[:1]))
 
 
 def _customary_readings(H: Hop, G: Hop, order: str | None) -> list[Reading]:
@@ -245,6 +289,8 @@ def _misfit_error(H: Hop, G: Hop, layout: str | None, pairs: int | None, too_lar
         if layout and "z" in layout:
             rules.append("The axis z must have length 2, in an array of real numbers.")
         cause = f"{H} and {G} {tried}: {' '.join(rules)}"
+    stations = [offer_conventions(x) for x in shared_readings(H, G)[:2]]
+    cause = " ".join([cause.strip(), *stations]) if pairs is None and not usual_readings(H, G) else cause
     for option in dict.fromkeys([pairs, None]):
         if found := likely_readings(H, G, option):
             return ChannelFileError(f"{cause.strip()} {_offer(found)}")

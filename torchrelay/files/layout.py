@@ -2,7 +2,8 @@
 
 A layout has one letter for each axis: `n` realization, `k` pair, `r` matrix row, `c` matrix column, `z` real and
 imaginary part, and `s` for each further axis, such as subcarriers, whose entries become realizations too. In direct
-links, `k` is the destination and `j` the source.
+links, `k` is the destination and `j` the source. A part of a layout that ends in `H` is conjugated, and one that ends
+in `T` is not: the marks of a conjugate and of a plain transpose. Only `load_channels` and its offers carry marks.
 """
 
 import re
@@ -30,8 +31,8 @@ def check_layout(layout: Any, direct: bool) -> None:
     """A user's antenna axis may be left out, but not the relay's: the rows of `H` and the columns of `G`."""
     if layout is None or (isinstance(layout, str) and layout in NAMED_LAYOUTS):
         return
-    patterns = ("z?n?s*k?rc?", "z?n?s*k?r?c", "z?n?s*(kj)?r?c?")[: 3 if direct else 2]
-    parts = split_layout(layout) if isinstance(layout, str) else []
+    patterns = ("z?n?s*k?rc?", "z?n?s*k?r?c", "z?n?s*k?j?r?c?")[: 3 if direct else 2]
+    parts = split_layout(strip_marks(layout)) if isinstance(layout, str) else []
     spelled = (
         re.fullmatch(x, "".join(sorted(part, key=_ORDER.find))) for x, part in zip(patterns, parts, strict=False)
     )
@@ -40,6 +41,12 @@ def check_layout(layout: Any, direct: bool) -> None:
             f"layout must be 'batch_first', 'matlab' or one letter for each axis, such as 'rcskn' ({LETTERS}), "
             f"with an r for H and a c for G, got {layout!r}"
         )
+    if direct and len(parts) == 2 and "H" in layout:
+        raise ValueError(f"a layout that conjugates needs a third part for the direct links, got {layout!r}")
+
+
+def strip_marks(layout: str) -> str:
+    return re.sub(r"[HT](?=/|\Z)", "", layout)
 
 
 def split_layout(layout: str) -> list[str]:
@@ -169,7 +176,8 @@ class Reading:
     """Axes of `H` and `G` under which they agree on the realizations, the pairs and the relay antennas.
 
     `layout` and `pairs_option` are the `layout` and `pairs` that make `load_channels` read them so. `habits` say
-    how the file is unusual if this reading is the right one.
+    how the file is unusual if this reading is the right one. If it is `shared`, one hop has a single pair, which
+    serves all the pairs of the other.
     """
 
     H: Axes
@@ -177,6 +185,7 @@ class Reading:
     layout: str
     pairs_option: int | None = None
     habits: frozenset[Habit] = frozenset()
+    shared: bool = False
 
     @property
     def realizations(self) -> int:
@@ -184,7 +193,13 @@ class Reading:
 
     @property
     def pairs(self) -> int:
-        return self.pairs_option or self.H.sizes("k")[0]
+        return self.pairs_option or self.users.sizes("k")[0]
+
+    @property
+    def users(self) -> Axes:
+        """A hop that is not shared. With a single user, it is the one with an axis for users."""
+        hops = (self.H, self.G) if self.shared else (self.H,)
+        return max(hops, key=lambda axes: (axes.sizes("k")[0], "k" in axes.entry + axes.grid))
 
     @property
     def relay(self) -> int:
@@ -202,6 +217,11 @@ class Reading:
     def has_fixed_hop(self) -> bool:
         """Whether one hop has a single realization, which goes with each of the other's."""
         return self.H.draws != self.G.draws
+
+    @property
+    def has_pair_axes(self) -> bool:
+        """Whether both hops have the axes that `Network` takes: one of pairs, and matrices that are not transposed."""
+        return all("k" in axes.entry + axes.grid and "rc" in axes.entry for axes in (self.H, self.G))
 
     @property
     def is_split(self) -> bool:
@@ -234,16 +254,24 @@ class Reading:
         """What the arrays hold under this reading, in words."""
         draws = "one realization" if self.realizations == 1 else f"{self.realizations} realizations"
         users = "one pair" if self.pairs == 1 else f"{self.pairs} pairs"
+        if self.shared:
+            users = f"{'a downlink to' if self.users is self.G else 'an uplink from'} {users.replace('pair', 'user')}"
         features = [habit.value for habit in Habit if habit in self.habits]
         if self.is_split:
             features.append("stacked users")
+        if marks := re.search("[HT]", self.layout):
+            features.append("conjugate transposes" if marks[0] == "H" else "nothing conjugated")
         if self.has_fixed_hop:
             features.append(f"one {'G' if self.H.draws else 'H'} for all")
         return f"{draws} of {users}" + (f", with {' and '.join(features)}" if features else "")
 
+    def count(self, axes: Axes) -> int:
+        """The length of a hop's pair axis, once it is read."""
+        return 1 if self.shared and axes is not self.users else self.pairs
+
     def stacked(self, axes: Axes) -> int:
         """How many users lie side by side in each matrix of a hop."""
-        return self.pairs // axes.sizes("k")[0]
+        return self.count(axes) // axes.sizes("k")[0]
 
     def splits(self) -> list[int]:
         """The other values of `pairs` that would fit, unless the pairs and the realizations each have an axis."""
@@ -264,7 +292,7 @@ class Reading:
         for axes, users in ((self.H, "c"), (self.G, "r")):
             stored_pairs = axes.sizes("k")[0]
             split = self.pairs_option and stored_pairs == 1 and axes.sizes(users)[0] % self.pairs == 0
-            if stored_pairs != self.pairs and not split:
+            if stored_pairs != self.count(axes) and not split:
                 return False
         same_draws = self.H.draws == self.G.draws or not (self.H.draws and self.G.draws)
         return same_draws and len({*self.H.sizes("r"), *self.G.sizes("c")}) == 1
@@ -273,7 +301,7 @@ class Reading:
         """A fixed hop is repeated for each realization, so the result may be far larger than the file."""
         for axes, antennas in ((self.H, self.sources), (self.G, self.destinations)):
             if prod(axes.draws) < self.realizations:
-                entries = self.realizations * self.pairs * self.relay * antennas
+                entries = self.realizations * self.count(axes) * self.relay * antennas
                 check_entries(entries, f"{axes.hop}, repeated for {self.realizations:,} realizations,")
 
     def read(self, axes: Axes) -> list[NDArray[Any]]:
@@ -287,13 +315,13 @@ class Reading:
         return f"{' '.join(f'{key}={value}' for key, value in self.options.items())} ({self.sizes})"
 
 
-def read_as(H: Hop, G: Hop, layout: str, pairs: int | None = None) -> Reading | None:
+def read_as(H: Hop, G: Hop, layout: str, pairs: int | None = None, shared: bool = False) -> Reading | None:
     """What a layout in letters and `pairs` mean for two hops, or None if they do not fit."""
     H_letters, G_letters = split_layout(layout)[:2]
     ups, downs = (list(possible_axes(hop, x, pairs is not None)) for hop, x in ((H, H_letters), (G, G_letters)))
     # Two lists are taken to hold the same thing, if they can.
     both = [*zip(ups, downs, strict=False), *product(ups, downs)]
-    readings = [x for up, down in both if up and down and (x := Reading(up, down, layout, pairs)).fits()]
+    readings = [x for up, down in both if up and down and (x := Reading(up, down, layout, pairs, shared=shared)).fits()]
     return next((x for x in readings if not x.past_limits()), readings[0] if readings else None)
 
 
@@ -314,33 +342,49 @@ def find_direct_axes(direct: Hop, reading: Reading, letters: str | None) -> Axes
     fitting = {axes.roles: axes for axes in tried if axes.fit() and _direct_fits(axes, reading)}
     if len(fitting) != 1:
         cause = "can be read in more than one way" if fitting else "do not fit"
-        hops = "/".join((reading.layout.split("/") * 2)[:2])
+        hops = "/".join(split_layout(reading.layout)[:2])
+        pairs = "kj" if not reading.shared else "k" if reading.users is reading.G else "j"
         raise ChannelFileError(
-            f"the direct links {direct} {cause} beside hops with {reading.sizes}: each realization needs K x K "
-            f"matrices of Nd x Ns. Name their axes in a third part of the layout, with k for the destination and j "
-            f"for the source, as in layout={hops}/nkjrc or layout={hops}/rckjn"
+            f"the direct links {direct} {cause} beside hops with {reading.sizes}: each realization needs "
+            f"{' x '.join('K' if x in pairs else '1' for x in 'kj')} matrices of Nd x Ns. Name their axes in a third "
+            f"part of the layout, with k for the destination and j for the source, as in layout={hops}/n{pairs}rc or "
+            f"layout={hops}/rc{pairs}n"
         )
-    entries = reading.realizations * reading.pairs**2 * reading.destinations * reading.sources
+    entries = prod(_direct_shape(reading))
     check_entries(entries, f"{direct}, for {reading.realizations:,} realizations,")
     return fitting.popitem()[1]
 
 
 def read_direct(axes: Axes, reading: Reading) -> NDArray[Any]:
-    """The links as `(n, K, K, Nd, Ns)`, padded with zeros to the largest users."""
+    """The links as `(n, K, K, Nd, Ns)`, padded with zeros to the largest users. A base station counts once."""
     blocks = axes.read()
-    shape = (reading.realizations, reading.pairs, reading.pairs, reading.destinations, reading.sources)
+    shape = _direct_shape(reading)
     whole = np.zeros(shape, np.complex64 if all(map(is_single, blocks)) else np.complex128)
     if _is_stacked(axes, reading):
         whole[...] = blocks[0].reshape(-1, shape[1], shape[3], shape[2], shape[4]).swapaxes(2, 3)
         return whole
     destinations, sources = blocks[0].shape[1:3]
     for place, block in enumerate(blocks):
-        k, j = divmod(place, reading.pairs // sources)
+        k, j = divmod(place, shape[2] // sources)
         whole[:, k : k + destinations, j : j + sources, : block.shape[3], : block.shape[4]] = block
     return whole
 
 
+def _direct_shape(reading: Reading) -> tuple[int, ...]:
+    return (
+        reading.realizations,
+        reading.count(reading.G),
+        reading.count(reading.H),
+        reading.destinations,
+        reading.sources,
+    )
+
+
 def _direct_layouts(direct: Hop, reading: Reading) -> list[str]:
+    if reading.shared and not reading.has_pair_axes:
+        own = (reading.users.entry + reading.users.grid).replace("m", "n")
+        own = own if reading.users is reading.G else own.replace("k", "j")
+        return [own, own.replace("n", "")]
     hops = [axes for axes in (reading.H, reading.G) if "rc" in axes.entry]
     if len(hops) < 2:
         return []
@@ -362,7 +406,7 @@ def _direct_fits(axes: Axes, reading: Reading) -> bool:
     if _is_stacked(axes, reading):
         even = len(set(destinations)) == len(set(sources)) == 1
         return even and (rows, columns) == ([sum(destinations)], [sum(sources)])
-    if {*axes.sizes("k"), *axes.sizes("j")} != {reading.pairs}:
+    if ({*axes.sizes("k")}, {*axes.sizes("j")}) != ({len(destinations)}, {len(sources)}):
         return False
     if (rows, columns) == ([reading.destinations], [reading.sources]):
         return True
@@ -376,4 +420,4 @@ def _is_stacked(axes: Axes, reading: Reading) -> bool:
 
 def _antennas_of_users(axes: Axes, letter: str, reading: Reading) -> list[int]:
     sizes = [axes.sizes(letter)[shape] // reading.stacked(axes) for shape in axes.shape_of_users()]
-    return sizes * (reading.pairs // len(sizes))
+    return sizes * (reading.count(axes) // len(sizes))

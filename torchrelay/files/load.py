@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from itertools import islice, permutations
+from itertools import islice, permutations, product
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrelay.channels.fading import Channel
+from torchrelay.files.base_station import count_oddities, shared_readings
 from torchrelay.files.choice import choose_reading, usual_readings
 from torchrelay.files.formats import open_variables
 from torchrelay.files.layout import NAMED_LAYOUTS, Reading, check_layout, find_direct_axes, read_direct, split_layout
@@ -66,7 +67,9 @@ def load_channels(
             any other axis, folded into the realizations). `"nkrc/nkcr"` gives `H` and `G` a layout each. For a
             container it names the axes of one entry: `"krc"` is a list of realizations, `"rcn"` has an entry for
             each pair, and `"rckn"` is `H{k, n}`. By default it is batch-first (`"nkrc"`) or MATLAB order
-            (`"rckn"`), whichever the shapes allow.
+            (`"rckn"`), whichever the shapes allow. A hop without `k` beside one with it is a base station's. A part
+            that ends in `H` is conjugated, and one that ends in `T` is not: `"rc/ckH/ckH"` reads a downlink that is
+            written `h_k^H Theta H + d_k^H`.
         pairs: Splits the columns of `H` and the rows of `G` evenly among this many pairs.
         h_name: The variable that holds `H`, such as `"uplink"`, `"data.H1"`, `"ds{1}.channel"` or `"hops[0]"`. By
             default the one named H, in any letter case and in any struct, or the only array in a file of its own.
@@ -79,7 +82,7 @@ def load_channels(
     Returns:
         `H` `(n, K, Nr, Ns)` and `G` `(n, K, Nd, Nr)`. If users differ in antennas, both are lists of K tensors,
         `(n, Nr, Ns_k)` and `(n, Nd_k, Nr)`. With `direct_name` or a third file, the direct links
-        `(n, K, K, Nd, Ns)` follow, padded with zeros to the largest users.
+        `(n, K, K, Nd, Ns)` follow, padded with zeros to the largest users. A base station's pair axis has length 1.
 
     Raises:
         OSError: A file cannot be opened.
@@ -99,9 +102,9 @@ def load_channels(
     with open_hops(paths, names) as hops:
         H, G, *direct = hops
         with name_files(paths):
-            reading, doubt = choose_for_hops(H, G, layout, pairs)
+            reading, doubt = choose_for_hops(H, G, next(iter(direct), None), layout, pairs)
             reading.check_entries()
-            third_part = next(iter(split_layout(layout or "")[2:]), None)
+            third_part = next(iter(split_layout(reading.layout)[2:]), None)
             links = [find_direct_axes(hop, reading, third_part) for hop in direct]
         unnamed = [(hop, option) for hop, option in zip(hops, names, strict=True) if not names[option]]
         doubts = [doubt, *(_parts_doubt(hop, option, _are_customary(H, G)) for hop, option in unnamed)]
@@ -109,17 +112,20 @@ def load_channels(
         for hop, axes in zip(hops, (reading.H, reading.G, *links), strict=True):
             with name_files([hop.path]):
                 arrays.append([read_direct(axes, reading)] if axes in links else reading.read(axes))
+        for blocks, part in zip(arrays, split_layout(layout or ""), strict=False):
+            if part.endswith("H"):
+                blocks[:] = [block.conj() for block in blocks]
         if layout is None or layout in NAMED_LAYOUTS:
             doubts.append(_octave_doubt(H, G, reading.layout))
         if h_name is None and g_name is None and 1 in (reading.realizations, reading.pairs):
             doubts.append(_hidden_list_doubt(H, G))
     for message in filter(None, doubts):
         warn(ChannelFileWarning(message))
-    return _to_tensors(arrays, dtype, torch.get_default_device() if device is None else device)
+    return _to_tensors(arrays, reading.pairs, dtype, torch.get_default_device() if device is None else device)
 
 
 def _to_tensors(
-    arrays: list[list[NDArray[Any]]], dtype: torch.dtype | None, device: torch.device | str
+    arrays: list[list[NDArray[Any]]], pairs: int, dtype: torch.dtype | None, device: torch.device | str
 ) -> tuple[Channel, ...]:
     """Join each hop's `(n, K, ...)` blocks, or list the users of both if they differ."""
     single = all(is_single(x) for blocks in arrays for x in blocks) if dtype is None else dtype == torch.complex64
@@ -130,7 +136,8 @@ def _to_tensors(
         return torch.from_numpy(np.concatenate(blocks, 1, out=whole)).to(device)
 
     def users(blocks: list[NDArray[Any]]) -> list[Tensor]:
-        return [join([x[:, k : k + 1]])[:, 0] for x in blocks for k in range(x.shape[1])]
+        own = [join([x[:, k : k + 1]])[:, 0] for x in blocks for k in range(x.shape[1])]
+        return own * (pairs // len(own))  # A base station's channel is listed for each user.
 
     uneven = any(len({x.shape for x in blocks}) > 1 for blocks in arrays)
     return *map(users if uneven else join, arrays[:2]), *map(join, arrays[2:])
@@ -198,30 +205,55 @@ def _find_hop(variables: Variables, option: str, name: str | None, paths: list[P
             return find_in_own_file(variables, default, option, set() if one_file else {"H", "G"} - {default})
         return find_variable(variables, name or default, option)
     except NoSuchVariable as error:
-        if not one_file or option == "direct_name" or not (fitting := fitting_names(variables)):
+        if not one_file or option == "direct_name":
             raise
-        raise NoSuchVariable(f"{error}. The shapes fit {', or '.join(_format_names(*x) for x in fitting)}") from None
+        offers = [_format_names(*names.values()) for names, _ in fitting_stations(variables)]
+        offers = [*dict.fromkeys(offers)][:2] + [_format_names(*names) for names in fitting_names(variables)]
+        if not offers:
+            raise
+        raise NoSuchVariable(f"{error}. The shapes fit {', or '.join(offers)}") from None
 
 
 def fitting_names(variables: Variables) -> list[tuple[str, str]]:
     """The first few pairs of variables whose shapes fit as `H` and `G` in a usual order."""
-    return _find_fitting(list_variables(variables)) or _find_fitting(list_entries(variables))
+    for listing in (list_variables, list_entries):
+        fitting = ((H.name, G.name) for H, G in permutations(_list_hops(listing(variables)), 2) if usual_readings(H, G))
+        if first := list(islice(fitting, _MAX_OFFERED)):
+            return first
+    return []
 
 
-def _find_fitting(listed: list[Found]) -> list[tuple[str, str]]:
+def fitting_stations(variables: Variables) -> list[tuple[dict[str, str], Reading]]:
+    """The likeliest names and readings of a base station's channels. Two hops alone count if nothing else fits."""
+    hops = _list_hops(list_variables(variables))
+    fitting = [(H, G) for H, G in permutations(hops, 2) if shared_readings(H, G)]
+    found = [
+        ({"h_name": H.name, "g_name": G.name, "direct_name": direct.name}, reading)
+        for (H, G), direct in product(fitting, hops)
+        if direct not in (H, G)
+        for reading in shared_readings(H, G, direct)
+    ]
+    if not found and not fitting_names(variables):
+        found = [({"h_name": H.name, "g_name": G.name}, x) for H, G in fitting for x in shared_readings(H, G)]
+    found.sort(key=lambda x: (count_oddities(x[1]), x[1].users is x[1].H))
+    return [x for x in found[:_MAX_OFFERED] if count_oddities(x[1]) < count_oddities(found[0][1]) + 4]
+
+
+def _list_hops(listed: list[Found]) -> list[Hop]:
     hops = []
     for found in [x for x in listed if may_be_channel(x.variable)][:_MAX_TRIED]:
         with suppress(ChannelFileError):
             hops.append(list_hop(found.name, found.variable))
     # Real arrays beside two complex ones are settings or results.
-    hops = complex_hops if len(complex_hops := [hop for hop in hops if not hop.real]) > 1 else hops
-    return list(islice(((H.name, G.name) for H, G in permutations(hops, 2) if usual_readings(H, G)), _MAX_OFFERED))
+    return complex_hops if len(complex_hops := [hop for hop in hops if not hop.real]) > 1 else hops
 
 
-def choose_for_hops(H: OpenHop, G: OpenHop, layout: str | None = None, pairs: int | None = None) -> tuple[Reading, str]:
+def choose_for_hops(
+    H: OpenHop, G: OpenHop, direct: Hop | None = None, layout: str | None = None, pairs: int | None = None
+) -> tuple[Reading, str]:
     """Call `choose_reading`, and add to its error how to exchange the hops if they seem swapped."""
     try:
-        return choose_reading(H, G, layout, pairs, _are_customary(H, G))
+        return choose_reading(H, G, direct, layout, pairs, _are_customary(H, G))
     except ChannelFileError as error:
         if not seem_swapped(H, G):
             raise
@@ -279,5 +311,5 @@ def _octave_doubt(H: OpenHop, G: OpenHop, layout: str) -> str | None:
     )
 
 
-def _format_names(h_name: str, g_name: str) -> str:
-    return f"h_name={shlex.quote(h_name)} g_name={shlex.quote(g_name)}"
+def _format_names(*names: str) -> str:
+    return " ".join(f"{option}={shlex.quote(name)}" for option, name in zip(_DEFAULT_NAMES, names, strict=False))

@@ -66,7 +66,8 @@ def read_text(path: Path, size: int) -> Variables:
         for number, line in enumerate(re.split(r"\r\n?|\n", text), 1)
         if line.strip(' \t,;|"') and not _is_comment(line)
     ]
-    tables, failures = [], {}
+    tables: list[_Table] = []
+    failures = {}
     for separator in [stated[1]] if stated else [x for x in _SEPARATORS if x in text or x == " "]:
         if separator == " " and "\t" in text and any(table.matrix.shape[1] > 1 for table in tables):
             break  # Splitting at any white space would lose the empty cells between tabs.

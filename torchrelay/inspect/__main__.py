@@ -15,13 +15,15 @@ from pathlib import Path
 
 from torchrelay.experiments.config.hydra_internals import quoted
 from torchrelay.experiments.errors import describe, short_warnings
-from torchrelay.files.choice import likely_readings
+from torchrelay.files.base_station import list_conventions, shared_readings
+from torchrelay.files.choice import likely_readings, usual_readings
 from torchrelay.files.formats import open_variables
 from torchrelay.files.layout import Reading, read_as
 from torchrelay.files.load import (
     as_paths,
     choose_for_hops,
     fitting_names,
+    fitting_stations,
     load_channels,
     name_files,
     open_hops,
@@ -72,10 +74,11 @@ def _list_offers(paths: list[Path]) -> list[str]:
     offers = []
     with suppress(ChannelFileError):
         offers = [offer for files, names in _list_namings(paths) for offer in _offer_readings(files, names)]
-    if not offers and len(paths) == 1:
+    if len(paths) == 1:
         with name_files(paths), open_variables(paths[0]) as variables:
-            fitting = fitting_names(variables)
-        offers = [offer for up, down in fitting for offer in _offer_readings(paths, {"h_name": up, "g_name": down})]
+            stations, fitting = fitting_stations(variables), [] if offers else fitting_names(variables)
+        offers += [_format_offer(x, paths, names) for names, reading in stations for x in list_conventions(reading)]
+        offers += [offer for up, down in fitting for offer in _offer_readings(paths, {"h_name": up, "g_name": down})]
     if not offers:
         load_channels(paths if len(paths) > 1 else paths[0])
     return offers
@@ -97,13 +100,18 @@ def _offer_readings(paths: list[Path], names: dict[str, str]) -> Iterator[str]:
     with open_hops(paths, _UNNAMED | names) as (H, G):
         default = None
         with suppress(ChannelFileError):
-            default = None if names else choose_for_hops(H, G)[0].identity
+            chosen = choose_for_hops(H, G)[0]
+            default = None if names else chosen.identity
+            if chosen.shared:
+                yield _format_offer(chosen, paths, names, not names)
         for reading in likely_readings(H, G):
             splits = [] if reading.habits else [read_as(H, G, reading.layout, pairs) for pairs in reading.splits()]
             yield from (_format_offer(x, paths, names, x.identity == default) for x in (reading, *splits) if x)
+        if len(paths) > 1 and not usual_readings(H, G):
+            yield from (_format_offer(x, paths, names) for own in shared_readings(H, G) for x in list_conventions(own))
 
 
-def _format_offer(reading: Reading, paths: list[Path], names: dict[str, str], default: bool) -> str:
+def _format_offer(reading: Reading, paths: list[Path], names: dict[str, str], default: bool = False) -> str:
     """A reading in words, as a call and as a command."""
     files, options = list(map(str, paths)), names | reading.options
     keywords = "".join(f", {key}={value!r}" for key, value in options.items())
