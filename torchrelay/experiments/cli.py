@@ -18,7 +18,15 @@ from torchrelay.experiments.errors import describe, say
 from torchrelay.experiments.launch import run_job
 
 _TEXT_KEYS = ("output_dir", "figure.title", "figure.x_label")
-_TEXT_OR_LIST_KEYS = ("channels.path", "replot", "figure.labels", "figure.y_label", "figure.style")
+_TEXT_OR_LIST_KEYS = (
+    "channels.path",
+    "replot",
+    "figure.labels",
+    "figure.colors",
+    "figure.line_styles",
+    "figure.y_label",
+    "figure.style",
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -86,3 +86,32 @@ def test_the_relays_noise_follows_the_swept_noise_when_a_run_is_extended_and_rep
     assert cli.column("out", "worst_nmse") == pytest.approx([naive(2, noise=0.1), naive(2, noise=10)], rel=1e-9)
     cli.run("--config-dir out --config-name config output_dir=again")
     cli.assert_same_numbers("out", "again")
+
+
+def test_a_list_for_each_pair_is_swept_extended_and_drawn_again(cli, figures):
+    line = f"{TINY} backend=naive realizations=2 x.key=channels.source_loss_db output_dir=out"
+    assert "[0,10]" in cli.run(f"{line} x.values=[[0,0],[0,10]]").out
+    assert cli.column("out", "x") == [0, 10]
+    cli.run(f"{line} x.values=[[10,10],[0,0],[0,10]]")
+    expected = [naive(2, source_loss_db=loss) for loss in ([10, 10], [0, 0], [0, 10])]
+    assert cli.column("out", "worst_nmse") == pytest.approx(expected, rel=1e-9)
+    assert [(row["x"], row["x_value"]) for row in cli.rows("out")] == [
+        ("1", "[10,10]"),
+        ("2", "[0,0]"),
+        ("3", "[0,10]"),
+    ]
+    cli.run("replot=out")
+    (axes,) = figures[-1].axes
+    assert [tick.get_text() for tick in axes.get_xticklabels()] == ["[10,10]", "[0,0]", "[0,10]"]
+    assert axes.containers[0].lines[0].get_ydata() == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("second", "values", "places"),
+    [("relay_antennas", [2, 3], [2, 3]), ("destination_antennas", [[1, 2], [2, 2]], [1, 2])],
+)
+def test_keys_that_move_together_may_repeat_the_first_value_and_take_lists(cli, second, values, places):
+    axis = f"x.key=[scenario.pairs,scenario.{second}]", f"x.values={[[2, value] for value in values]}"
+    cli.run(f"{TINY} backend=naive realizations=2 output_dir=out", *axis)
+    assert cli.column("out", "worst_nmse") == pytest.approx([naive(2, **{second: x}) for x in values], rel=1e-9)
+    assert cli.column("out", "x") == places

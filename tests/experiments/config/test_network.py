@@ -72,3 +72,15 @@ def test_a_file_for_each_hop_with_stacked_users_and_parts_on_an_axis(cli):
     assert cli.column("out", "worst_nmse") == pytest.approx([float(tr.solve(true, tr.Naive()).worst_nmse.mean())])
     np.save("down.npy", torch.view_as_real(2 * G))
     assert "has other content" in cli.refused(line)
+
+
+def test_a_users_model_takes_the_keys_of_all_models(cli):
+    cli.write("mine/channels/own.yaml", "_target_: wrapped.model\n")
+    cli.write("mine/wrapped.py", "import torchrelay\ndef model(n, **keys):\n    return torchrelay.rayleigh(n, **keys)")
+    cli.write("mine/experiment/study.yaml", "channels: {direct_loss_db: 3}\ncurves: [naive, {channels.error_db: -5}]")
+    line = f"{ONE} --config-dir mine experiment=study backend=naive realizations=2 channels.error_db=-10"
+    cli.run(f"{line} channels=own")
+    cli.run(f"{line} output_dir=built_in")
+    cli.assert_same_numbers("out", "built_in")
+    recorded = [curve["channels"] for curve in cli.config("out")["curves"]]
+    assert [(own["error_db"], own["direct_loss_db"]) for own in recorded] == [(-10, 3), (-5, 3)]

@@ -60,3 +60,15 @@ def test_a_new_plot_is_one_class_and_can_read_single_draws(cli, figures, monkeyp
     axes = figures[0].axes[1]
     assert axes.get_ylabel() == "Sorted NMSE"
     assert axes.lines[0].get_ydata().tolist() == sorted(cli.column("out", "worst_nmse", "realizations.csv"))
+
+
+def test_a_papers_figure_has_a_logarithmic_axis_and_chosen_lines(cli, figures):
+    line = f"{SMALL} backend=naive curves=[naive,{{label:b,scenario.noise_db:3}}] scenario.source_power_db=[1,2,4]"
+    cli.run(f"{line} figure.x_scale=log figure.colors=[#aa0000,0.5] figure.line_styles=[:,--]")
+    cli.run("replot=out figure.colors=k plot=[worst_nmse,cdf] figure.x_scale=linear")
+    chosen, black = (figure.axes[0] for figure in figures)
+    assert [axes.get_xscale() for figure in figures for axes in figure.axes] == ["log", "linear", "linear"]
+    assert chosen.get_xticks().tolist() == [1, 2, 4] and 0 < chosen.get_xlim()[0] < 1
+    for lines in ([bars.lines[0] for bars in chosen.containers], figures[0].legends[0].get_lines()):
+        assert [(line.get_color(), line.get_linestyle()) for line in lines] == [("#aa0000", ":"), ("0.5", "--")]
+    assert [bars.lines[0].get_color() for bars in black.containers] == ["k", "k"]

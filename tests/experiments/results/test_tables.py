@@ -1,5 +1,7 @@
 """Means, intervals and counts against SciPy's statistics, and exported designs."""
 
+import json
+
 import numpy as np
 import pytest
 import scipy.io
@@ -101,3 +103,15 @@ def test_a_file_holds_all_that_is_needed_to_check_it(cli, extension):
     net = tr.Network(H, G, **levels, streams=file["streams"].astype(int), two_way=bool(file["two_way"]))
     errors = tr.mse(net, B, file["F"].squeeze()).numpy()
     np.testing.assert_allclose(errors / np.tile(file["streams"], 2), file["nmse"].squeeze(), rtol=1e-9)
+
+
+def test_any_label_survives_the_tables_and_a_second_run(cli):
+    labels = ["a\rb", "\r=1", "c\r\nd\n", 'e,"f"\x00', "g\u2028\x85\x1b"]
+    cli.write("mine/experiment/study.yaml", json.dumps({"curves": [{"label": label} for label in labels]}))
+    for draws in (1, 2):
+        printed = cli.run(f"{ONE} --config-dir mine experiment=study backend=naive realizations={draws}").out
+    cells = [labels[0], "'\r=1", *labels[2:]]
+    assert [row["curve"] for row in cli.rows("out")] == cells
+    assert [row["curve"] for row in cli.rows("out", "realizations.csv")[::2]] == cells
+    assert [curve["label"] for curve in cli.config("out")["curves"]] == labels
+    assert printed.split("\n")[1].startswith(r"a\rb ")

@@ -9,6 +9,7 @@ import torch
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
+from torchrelay.experiments.config import schema
 from torchrelay.experiments.config.groups import Group, Target, import_target, json_values
 from torchrelay.experiments.results.settings import Values
 from torchrelay.model.network import Network
@@ -82,7 +83,7 @@ def read_backend(keys: Values) -> Group[Backend]:
             {field.name: getattr(solver, field.name) for field in dataclasses.fields(solver) if field.init}
         )
 
-    keywords = {key: keys.get(key, default) for key, default in _SOLVE_KEYWORDS.items()}
+    keywords = {key: schema.to_numbers(keys.get(key, default)) for key, default in _SOLVE_KEYWORDS.items()}
     weights = keywords["weights"]
     if weights != "auto" and (isinstance(weights, str) or as_tensor("backend.weights", weights or 1).ndim > 1):
         raise ValueError(f"backend.weights must be one number for each node, or auto, got {weights}")

@@ -98,7 +98,7 @@ def _check_file(keys: CurveKeys, file: ChannelFile) -> None:
     if keys.groups["channels"].get("sha256") not in (None, file.sha256):
         raise ValueError(f"{file.name} has other content than the stored run had: channels.sha256=null takes it anyway")
     for name, size in file.sizes._asdict().items():
-        if f"scenario.{name}" in keys.demanded and (asked := keys.groups["scenario"][name]) != size:
+        if f"scenario.{name}" in keys.demanded and (asked := schema.to_numbers(keys.groups["scenario"][name])) != size:
             raise ValueError(f"scenario.{name} is {asked}, but {file.name} sets it to {size}")
 
 

@@ -15,7 +15,18 @@ from torchrelay.experiments.config.hydra_internals import Command
 from torchrelay.experiments.config.network import channel_keys
 from torchrelay.experiments.config.schema import CURVE_GROUPS
 from torchrelay.experiments.errors import error_context, unknown
-from torchrelay.experiments.results.settings import SOURCE_POWER, Values, X, first_number, leaves
+from torchrelay.experiments.results.settings import (
+    POWER_KEYS,
+    SOURCE_POWER,
+    Values,
+    X,
+    as_stored,
+    as_tuples,
+    leaves,
+    spell_x,
+    split_x,
+)
+from torchrelay.experiments.results.tables import cell
 
 
 @dataclass(frozen=True)
@@ -33,7 +44,7 @@ class CurveKeys:
     @property
     def name(self) -> str:
         """How messages refer to the curve."""
-        return f"curve {self.label!r}" + ("" if self.x is None else f" at x={first_number(self.x):g}")
+        return f"curve {self.label!r}" + ("" if self.x is None else f" at x={spell_x(self.x)}")
 
 
 def expand_curves(config: DictConfig, command: Command) -> list[CurveKeys]:
@@ -52,10 +63,12 @@ def expand_curves(config: DictConfig, command: Command) -> list[CurveKeys]:
     for number, entry in enumerate(entries, 1):
         with error_context(None if config.curves is None else f"curve {entry.get('label', number)!r}"):
             curves.append(_curve(entry, config, command, chosen, typed))
-    labels = [curve.label for curve in curves]
+    labels = [cell(curve.label) for curve in curves]  # `=a` and `'=a` are one cell in a CSV file.
     for label in labels:
         if labels.count(label) > 1:
             raise ValueError(f"two curves have the label {label!r}: give each its own")
+        if re.search(r"[\ud800-\udfff]", label):
+            raise ValueError(f"the label {label!a} is not valid Unicode: type it in UTF-8")
     return curves
 
 
@@ -130,12 +143,18 @@ def read_x_axis(axis: schema.X) -> schema.X:
     listed = [] if axis.values is None else schema.to_integers(schema.as_list(axis.values))
     schema.check_length("x.values", len(listed))
     for value in listed:
-        if not all(type(number) in (int, float) and math.isfinite(number) for number in schema.as_list(value)):
+        if not _holds_numbers(value):
             raise ValueError(f"x.values must be a list of numbers such as [4,6,8], got {value!r} in it")
-    values = [tuple(x) if isinstance(x, list) else x for x in listed]
-    if len(set(map(first_number, values))) < len(listed):
+    values = list(map(as_tuples, listed))
+    if len({split_x(x, 1)[0] for x in values}) < len(values):
         raise ValueError(f"x.values must not repeat a value, got {listed}")
     return schema.X(keys or None, values or None)
+
+
+def _holds_numbers(value: Any) -> bool:
+    if isinstance(value, list) and value:
+        return all(map(_holds_numbers, value))
+    return type(value) in (int, float) and math.isfinite(value)
 
 
 def at_each_value(curves: Sequence[CurveKeys], axis: schema.X) -> list[CurveKeys]:
@@ -145,8 +164,10 @@ def at_each_value(curves: Sequence[CurveKeys], axis: schema.X) -> list[CurveKeys
     if not (axis.key and axis.values):
         raise ValueError("x.key and x.values go together, as in x.key=scenario.pairs 'x.values=[2,3,4]'")
     for x in axis.values:
-        if isinstance(x, tuple) and len(x) != len(axis.key):
-            raise ValueError(f"each of x.values must be one number, or one for each key of x.key, got {list(x)}")
+        if len(each := split_x(x, len(axis.key))) != len(axis.key):
+            raise ValueError(f"each of x.values must be one number, or a value for each key of x.key, got {spell_x(x)}")
+        if any(key in POWER_KEYS and isinstance(value, tuple) for key, value in zip(axis.key, each, strict=True)):
+            raise ValueError(f"a power is one number for all senders, but x.values has {spell_x(x)}")
     known = [set(_known_keys(curve)) for curve in curves]
     reached: list[list[str]] = [[] for _ in curves]
     for key in axis.key:
@@ -188,13 +209,13 @@ def _known_keys(curve: CurveKeys) -> Iterator[str]:
 
 def _at(curve: CurveKeys, x: X, keys: Sequence[str], reached: Sequence[str]) -> CurveKeys:
     groups = curve.groups
-    for key, number in zip(keys, x if isinstance(x, tuple) else [x] * len(keys), strict=True):
+    for key, value in as_stored(dict(zip(keys, split_x(x, len(keys)), strict=True))).items():
         if key in reached:
-            groups = _with_path(groups, key.split("."), number)
+            groups = _with_path(groups, key.split("."), value)
     return replace(curve, groups=groups, demanded=curve.demanded | set(reached), x=x, swept=tuple(reached))
 
 
-def _with_path(values: Values, path: Sequence[str], number: Any) -> dict[str, Any]:
+def _with_path(values: Values, path: Sequence[str], value: Any) -> dict[str, Any]:
     name, *rest = path
     inner = values.get(name)
-    return {**values, name: _with_path(inner if isinstance(inner, dict) else {}, rest, number) if rest else number}
+    return {**values, name: _with_path(inner if isinstance(inner, dict) else {}, rest, value) if rest else value}

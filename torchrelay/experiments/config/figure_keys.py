@@ -3,13 +3,14 @@
 import math
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 import matplotlib.style
+from matplotlib.lines import Line2D
 from omegaconf import DictConfig
 
 from torchrelay.experiments.config import schema
@@ -17,7 +18,7 @@ from torchrelay.experiments.config.hydra_internals import Command
 from torchrelay.experiments.config.yaml_files import saved_value
 from torchrelay.experiments.errors import explain_full_disk, unknown
 from torchrelay.experiments.results.figure import save_figure
-from torchrelay.experiments.results.lines import Limits, Look, axis_keys
+from torchrelay.experiments.results.lines import Limits, Look, axis_keys, make_lines
 from torchrelay.experiments.results.plots import PLOTS, Plot
 from torchrelay.experiments.results.settings import without
 from torchrelay.experiments.results.store import make_folder, new_folder
@@ -53,17 +54,46 @@ def read_look(keys: schema.Figure, curves: Sequence[str], panels: int, cwd: Path
         raise ValueError(f"figure.size must be [width,height] in inches from {_INCHES[0]} to {_INCHES[1]}, got {size}")
     if font_size is not None and not _is_within(font_size, *_POINTS):
         raise ValueError(f"figure.font_size must be in points from {_POINTS[0]} to {_POINTS[1]}, got {font_size}")
+    if keys.x_scale is not None:
+        check_choice("figure.x_scale", keys.x_scale, ("linear", "log"))
     return Look(
         labels=dict(zip(curves, labels, strict=True)),
+        lines=_read_lines(keys, curves),
+        x_scale=keys.x_scale,
         title=keys.title,
         x_label=keys.x_label,
-        y_labels=_for_each_panel("figure.y_label", y_labels, panels),
+        y_labels=_for_each("figure.y_label", y_labels, panels),
         x_limits=_limits("figure.x_limits", keys.x_limits),
-        y_limits=_for_each_panel("figure.y_limits", y_limits, panels),
+        y_limits=_for_each("figure.y_limits", y_limits, panels),
         size=size and (size[0], size[1]),
         font_size=font_size,
         style={} if keys.style is None else _style(_texts("figure.style", keys.style), cwd),
     )
+
+
+def check_x_scale(look: Look, plots: Sequence[Plot], places: Iterable[float]) -> None:
+    """Refuse a logarithmic axis that would hide a point. `places` are those of the rows on the run's x-axis."""
+    if look.x_scale == "log":
+        for x in (*(look.x_limits or ()), *(places if any(plot.against_x for plot in plots) else ())):
+            if x is not None and x <= 0:
+                raise ValueError(f"figure.x_scale=log needs x values and figure.x_limits above 0, got {x:g}")
+
+
+def _read_lines(keys: schema.Figure, curves: Sequence[str]) -> dict[str, dict[str, str]]:
+    """Matplotlib's keywords for each curve."""
+    lines: dict[str, dict[str, str]] = {curve: {} for curve in curves}
+    for key, keyword, given, examples in (
+        ("figure.colors", "color", keys.colors, "black, C1 or '#0072B2'"),
+        ("figure.line_styles", "linestyle", keys.line_styles, "solid, dashed, dashdot, dotted or none"),
+    ):
+        texts = [] if given is None else _for_each(key, _texts(key, given), len(curves), "curves")
+        for line, text in zip(lines.values(), texts, strict=False):
+            try:
+                Line2D([], []).set(**{keyword: text})
+            except ValueError:
+                raise ValueError(f"each of {key} must be such as {examples}, got {text!r}") from None
+            line[keyword] = text
+    return lines
 
 
 def _style(names: Sequence[str], cwd: Path) -> dict[Any, Any]:
@@ -100,10 +130,10 @@ def _limits(key: str, value: Any) -> Limits | None:
     raise ValueError(f"{key} must be [low,high], with null for an end that follows the data, got {value}")
 
 
-def _for_each_panel(key: str, values: Sequence[Any], panels: int) -> tuple[Any, ...]:
-    if len(values) not in (1, panels):
-        raise ValueError(f"{key} must be one for all panels or a list with one for each of the {panels}, got {values}")
-    return tuple(values) * (panels // len(values))
+def _for_each(key: str, values: Sequence[Any], count: int, what: str = "panels") -> tuple[Any, ...]:
+    if len(values) not in (1, count):
+        raise ValueError(f"{key} must be one for all {what} or a list with one for each of the {count}, got {values}")
+    return tuple(values) * (count // len(values))
 
 
 def _is_pair(value: Any) -> bool:
@@ -142,6 +172,7 @@ def replot(node: DictConfig, command: Command, output: Path | None) -> None:
         if not any(map(plot.can_show, rows)):
             raise ValueError(f"plot={plot.name}: {plot.why_missing}")
     look = read_look(config.figure, list(dict.fromkeys(row.label for row in rows)), len(plots), command.cwd)
+    check_x_scale(look, plots, (x for line in make_lines(rows, look) for x in line.x))
 
     folder = output or (folders[0] if len(folders) == 1 else new_folder(command.cwd / "runs"))
     with explain_full_disk(folder):

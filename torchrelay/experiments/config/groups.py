@@ -118,9 +118,8 @@ def import_target(group: str, keys: Values, reserved: Collection[str], yielding:
     parameters = inspect.signature(call).parameters
     reserved = [*reserved, *(key for key in yielding if key not in parameters)]
     options = without(keys, "_target_", *reserved)
-    options |= {
-        key: schema.to_integers(x) for key, x in options.items() if key in parameters and _is_count(parameters[key])
-    }
+    built_in = module.partition(".")[0] == "torchrelay"
+    options |= {key: _as_declared(x, parameters[key], built_in) for key, x in options.items() if key in parameters}
     if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters.values()):
         for key in options:
             if key not in parameters:
@@ -128,9 +127,17 @@ def import_target(group: str, keys: Values, reserved: Collection[str], yielding:
     return Target(call, options)
 
 
-def _is_count(parameter: inspect.Parameter) -> bool:
-    words = re.findall(r"\w+", str(parameter.annotation))
-    return "int" in words and "float" not in words
+def _as_declared(value: Any, parameter: inspect.Parameter, built_in: bool) -> Any:
+    """Read `1e3` or `"0.5"` as the type of an argument, which its annotation or else its default tells."""
+    declared = type(parameter.default) if parameter.annotation is parameter.empty else parameter.annotation
+    types = set(re.findall(r"\w+", str(declared)))
+    if built_in and "Any" in types:  # A matrix, or the numeric settings of a conic solver.
+        return schema.to_numbers(value)
+    if "str" in types and value != schema.to_numbers(value):  # It may be meant as text.
+        return value
+    if "bool" in types and "str" not in types and str(value).lower() in ("true", "false"):
+        return str(value).lower() == "true"
+    return schema.to_numbers(value) if "float" in types else schema.to_integers(value) if "int" in types else value
 
 
 def json_values(values: Values) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from torchrelay.experiments.config.curve_list import (
     expand_curves,
     read_x_axis,
 )
-from torchrelay.experiments.config.figure_keys import read_look, read_plots
+from torchrelay.experiments.config.figure_keys import check_x_scale, read_look, read_plots
 from torchrelay.experiments.config.groups import Group, read_group
 from torchrelay.experiments.config.hydra_internals import Command
 from torchrelay.experiments.config.network import FileLoader
@@ -100,6 +100,7 @@ def read_job(node: DictConfig, command: Command, folder: Path | None, memory_is_
     curves = [old.get(i) or new[i] for i in range(len(listed))]
     _check_together(curves)
     settings = Settings(_recorded_keys(shared), tuple(curve.settings for curve in curves), shared.implied)
+    check_x_scale(look, plots, settings.x_places.values())
     if record:
         record.check_job(settings)
 

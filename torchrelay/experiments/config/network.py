@@ -242,12 +242,11 @@ class Channels:
 
 def read_channels(keys: Values) -> Group[Target]:
     """Check the keys without reading a file, whose layout a folder may yet supply."""
-    common = without(vars(schema.Channels()), "_target_")
-    idle = [key for key in _LATER_KEYS if keys.get(key) is None]
+    common, idle = schema.COMMON_CHANNEL_KEYS, [key for key in _LATER_KEYS if keys.get(key) is None]
     # `sha256` is in the `config.yaml` of a run on a file.
     target = import_target("channels", without(keys, *idle), ["error_db"], ["sha256", "direct_loss_db"])
-    in_effect = without(keys, "sha256") | without(common, *keys)
-    return Group(target, in_effect, without(target.defaults(), "path") | common, ("channels.",))
+    in_effect = without(keys, "sha256") | {key: schema.to_numbers(keys.get(key, x)) for key, x in common.items()}
+    return Group(target, {**in_effect, **target.options}, without(target.defaults(), "path") | common, ("channels.",))
 
 
 def channel_keys(keys: Values) -> list[str]:

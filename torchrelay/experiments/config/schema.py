@@ -14,7 +14,7 @@ from typing import Annotated, Any
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING, DictConfig, OmegaConf
 
-from torchrelay.experiments.results.settings import Values
+from torchrelay.experiments.results.settings import Values, without
 from torchrelay.utils.checks import check_integer
 
 CURVE_GROUPS = ("scenario", "backend", "channels")
@@ -26,6 +26,9 @@ MOST_VALUES = 1000
 Counts = Annotated[Any, int]
 """One count or a list of them. OmegaConf has no such union."""
 
+Numbers = Annotated[Any, float]
+"""One number or a list of them."""
+
 
 @dataclass
 class Scenario:
@@ -35,8 +38,8 @@ class Scenario:
     relay_antennas: int = 9
     destination_antennas: Counts = 3
     streams: Counts = None
-    source_power_db: Any = field(default_factory=lambda: [0, 5, 10, 15, 20, 25])
-    relay_power_db: Any = 20
+    source_power_db: Numbers = field(default_factory=lambda: [0, 5, 10, 15, 20, 25])
+    relay_power_db: Numbers = 20
     noise_db: float = 0
     relay_noise_db: float | None = None
     per_antenna: bool = False
@@ -47,6 +50,10 @@ class Channels:
     _target_: str = MISSING
     error_db: float | None = None
     direct_loss_db: Any = None
+
+
+COMMON_CHANNEL_KEYS = without(vars(Channels()), "_target_")
+"""Those that hold for any model, a user's own too, with their defaults."""
 
 
 @dataclass
@@ -113,12 +120,15 @@ class X:
 @dataclass
 class Figure:
     labels: Any = None
+    colors: Any = None
+    line_styles: Any = None
     title: str | None = None
     x_label: str | None = None
     y_label: Any = None
-    x_limits: Any = None
-    y_limits: Any = None
-    size: Any = None
+    x_scale: str | None = None
+    x_limits: Numbers = None
+    y_limits: Numbers = None
+    size: Numbers = None
     font_size: float | None = None
     style: Any = None
 
@@ -127,7 +137,7 @@ class Figure:
 class Config:
     scenario: Scenario = field(default_factory=Scenario)
     backend: Any = MISSING
-    channels: Any = MISSING
+    channels: Any = field(default_factory=lambda: dict(COMMON_CHANNEL_KEYS))
     curves: Any = None
     x: X = field(default_factory=X)
     ber: Ber = field(default_factory=Ber)
@@ -180,6 +190,10 @@ def with_defaults(config: Values) -> Config:
     """Fill in the keys that `config` lacks, and refuse a wrong type or a key that nothing would read."""
     merged = OmegaConf.merge(OmegaConf.structured(Config), {"backend": None, "channels": None}, escape(config))
     checked: Any = OmegaConf.to_object(merged)
+    for group in filter(dataclasses.is_dataclass, [checked, *vars(checked).values()]):
+        for key in dataclasses.fields(group):
+            if key.type in (Counts, Numbers):
+                setattr(group, key.name, (to_integers if key.type == Counts else to_numbers)(getattr(group, key.name)))
     return checked
 
 
@@ -207,9 +221,20 @@ def as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) and value else [value]
 
 
+def to_numbers(value: Any) -> Any:
+    """`value`, with a number for each text in it that spells one, as after quotes or `${oc.env:NAME}`."""
+    if isinstance(value, Mapping):
+        return {key: to_numbers(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [to_numbers(item) for item in value]
+    if isinstance(value, str) and re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", value.strip()):
+        return float(value) if re.search("[.eE]", value) else int(value)
+    return value
+
+
 def to_integers(value: Any) -> Any:
     """`value`, or each entry of a list, as an integer if it is a whole number."""
-    if isinstance(value, list):
+    if isinstance(value := to_numbers(value), list):
         return [to_integers(item) for item in value]
     return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**63 else value
 

@@ -117,7 +117,8 @@ def _check_nodes(path: Path, node: yaml.Node | None, seen: set[yaml.Node], key: 
 def _with_integer_counts(content: Any, key: Any = None) -> Any:
     if isinstance(content, dict):
         return {name: _with_integer_counts(value, name) for name, value in content.items()}
-    if str(key).rpartition(".")[2] in schema.COUNTS:
+    # OmegaConf reads digits in quotes itself, and a user's solver may want them as text.
+    if str(key).rpartition(".")[2] in schema.COUNTS and not str(content).isdigit():
         return schema.to_integers(content)
     return [_with_integer_counts(item) for item in content] if isinstance(content, list) else content
 

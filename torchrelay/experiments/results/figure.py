@@ -1,6 +1,7 @@
 """The figure of a run: its panels, title and legend, in a style that survives greyscale printing."""
 
 import math
+import re
 import textwrap
 import warnings
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ from matplotlib.lines import Line2D
 from matplotlib.mathtext import MathTextParser
 from matplotlib.text import Text
 
-from torchrelay.experiments.results.lines import Limits, Line, Look, axis_label, make_lines
+from torchrelay.experiments.results.lines import Limits, Line, Look, axis_label, make_lines, spelled_values
 from torchrelay.experiments.results.plots import Plot, Scene, finish_axes
 from torchrelay.experiments.results.settings import common_values
 from torchrelay.experiments.results.tables import Row
@@ -35,7 +36,7 @@ def save_figure(rows: Sequence[Row], plots: Sequence[Plot], look: Look, folder: 
 
 
 def make_figure(rows: Sequence[Row], plots: Sequence[Plot], look: Look) -> Figure:
-    scene = Scene(make_lines(rows, look), axis_label(rows), plots)
+    scene = Scene(make_lines(rows, look), axis_label(rows), plots, look.x_scale, spelled_values(rows))
     down, across = _grid(len(plots), look.size)
     size = look.size or (_PANEL_INCHES[0] * across, _PANEL_INCHES[1] * down)
     figure = Figure(size, layout=ConstrainedLayoutEngine(wspace=0.06))
@@ -149,7 +150,7 @@ def _draws(rows: Sequence[Row], plots: Sequence[Plot]) -> str:
 
 def _set_text(place: Text, text: str) -> None:
     """Set a user's text, with `$math$` typeset if it parses."""
-    place.set(text=text, parse_math=_is_math(text))
+    place.set(text=re.sub(r"\r\n?", "\n", text), parse_math=_is_math(text))
 
 
 def _is_math(text: str) -> bool:

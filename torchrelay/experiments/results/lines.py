@@ -4,8 +4,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from torchrelay.experiments.results.settings import POWER_KEYS, RELAY_POWER, SOURCE_POWER, nested
-from torchrelay.experiments.results.tables import Row, swept_power
+from torchrelay.experiments.results.settings import (
+    POWER_KEYS,
+    RELAY_POWER,
+    SOURCE_POWER,
+    X,
+    nested,
+    place_x,
+    swept_power,
+)
+from torchrelay.experiments.results.tables import Row
 
 Limits = tuple[float | None, float | None]
 
@@ -38,12 +46,14 @@ _X_LABELS = {
 
 @dataclass(frozen=True)
 class Look:
-    """The `figure` keys. `labels` maps a curve's label to its text, and `y_labels` and `y_limits` go by panel."""
+    """The `figure` keys. `labels` and `lines` give each curve its text and line, and the `y_` ones go by panel."""
 
     labels: Mapping[str, str]
+    lines: Mapping[str, Mapping[str, str]]
     title: str | None
     x_label: str | None
     y_labels: tuple[str | None, ...]
+    x_scale: str | None
     x_limits: Limits | None
     y_limits: tuple[Limits | None, ...]
     size: tuple[float, float] | None
@@ -86,13 +96,21 @@ def axis_label(rows: Sequence[Row]) -> str:
     return _X_LABELS.get(keys[0], f"{words[:-3]} (dB)" if words.endswith(" db") else words)
 
 
+def spelled_values(rows: Sequence[Row]) -> dict[float, X | None]:
+    """The x value at each place, if the axis has lists that a number cannot stand for. All runs shown share them."""
+    values = dict.fromkeys(row.curve.x for row in rows if row.curve.x is not None)
+    return {place: x for x, place in place_x(list(values)).items()} if any(row.spelled for row in rows) else {}
+
+
 def make_lines(rows: Sequence[Row], look: Look) -> list[Line]:
     """One line for each curve and value of the powers that are not on the axis."""
     keys = axis_keys(rows)
     varied = [i for i, key in enumerate(POWER_KEYS) if key not in keys and len({row.powers[i] for row in rows}) > 1]
 
+    places = {x: place for place, x in spelled_values(rows).items()}
+
     def x(row: Row) -> float:
-        return row.columns["x"] if row.x_keys else row.powers[POWER_KEYS.index(keys[0])]
+        return places.get(row.curve.x, row.columns["x"]) if row.x_keys else row.powers[POWER_KEYS.index(keys[0])]
 
     groups: dict[tuple[str, str], list[Row]] = {}
     for row in rows:
@@ -137,7 +155,7 @@ def _styles(lines: Sequence[tuple[Row, str]], look: Look) -> list[dict[str, Any]
     marks = numbered([own["backend"] for own, _ in groups])
     dashes = numbered([(own["scenario"], own["channels"], powers) for own, powers in groups])
     apart = len(set(zip(marks, dashes, strict=True))) == len(lines)
-    if not (apart and max(marks) and 0 < max(dashes) < len(_DASHES)):
+    if any(look.lines.values()) or not (apart and max(marks) and 0 < max(dashes) < len(_DASHES)):
         marks = dashes = list(range(len(lines)))
     cycle = look.style.get("axes.prop_cycle")
     colours = (cycle and cycle.by_key().get("color")) or _COLOURS
@@ -148,6 +166,7 @@ def _styles(lines: Sequence[tuple[Row, str]], look: Look) -> list[dict[str, Any]
             "linestyle": _DASHES[dash % len(_DASHES)],
             "markerfacecolor": "none",
             "markeredgewidth": 1,
+            **look.lines[row.label],
         }
-        for mark, dash in zip(marks, dashes, strict=True)
+        for (row, _), mark, dash in zip(lines, marks, dashes, strict=True)
     ]

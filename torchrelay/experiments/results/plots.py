@@ -3,7 +3,7 @@
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from torchrelay.experiments.results.chunks import BLOCK_DRAWS, concatenate, kept_iterations
 from torchrelay.experiments.results.lines import Line, bound_lines
+from torchrelay.experiments.results.settings import X, spell_x
 from torchrelay.experiments.results.tables import Row
 
 _MOST_STEPS = 2000
@@ -27,6 +28,8 @@ class Scene(NamedTuple):
     lines: list[Line]
     x_label: str
     plots: Sequence["Plot"]
+    x_scale: str | None  # The user's choice.
+    x_values: Mapping[float, X | None]  # What the ticks stand for, if not for their numbers.
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class Plot(ABC):
     label: str
     needs_ber: bool = False
 
+    against_x = False  # Whether its x-axis is the run's.
     needs_times = False  # If so, even a user's solver is set up before its first draws are timed.
     why_missing = "the draws were stored without these values, and only a run in a new folder has them"
 
@@ -60,6 +64,8 @@ class Plot(ABC):
 
 class MeanWithInterval(Plot):
     """A column of `results.csv` with its 95% interval, on a logarithmic scale."""
+
+    against_x = True
 
     def can_show(self, row: Row) -> bool:
         return row.has(self.column) or not row.columns["scored"]
@@ -123,6 +129,7 @@ class Tradeoff(Seconds):
     """The worst NMSE against the time for one draw. A line joins a curve's points in the order of their x values."""
 
     column = "worst_nmse"
+    against_x = False
 
     def more_lines(self, scene: Scene) -> list[Line]:
         return bound_lines(scene.lines)
@@ -130,7 +137,8 @@ class Tradeoff(Seconds):
     def draw(self, axes: Axes, scene: Scene) -> None:
         lines = [line._replace(x=[row.value("draw_seconds") for row in line.rows]) for line in scene.lines]
         self.draw_means(axes, scene._replace(lines=lines))
-        _frame_logarithmic(axes, axes.xaxis, [seconds for line in lines for seconds in line.x])
+        if scene.x_scale != "linear":
+            _frame_logarithmic(axes, axes.xaxis, [seconds for line in lines for seconds in line.x])
         axes.set_xlabel("Seconds for one draw")
         for line in self.more_lines(scene):  # The least of a line's bounds holds for all its points, at any time.
             axes.axhline(min(row.value("lower_bound") for row in line.rows if row.has("lower_bound")), **line.style)
@@ -154,7 +162,8 @@ class Distribution(Plot):
                 x, share = [worst[0], *worst[steps]], [0, *(steps + 1) / len(worst)]
                 axes.plot(x, share, drawstyle="steps-post", markevery=max(len(x) // 6, 1), **style)
                 ends += [worst[0], worst[-1]]
-        _frame_logarithmic(axes, axes.xaxis, ends)
+        if scene.x_scale != "linear":
+            _frame_logarithmic(axes, axes.xaxis, ends)
         axes.set(xlabel="Worst-user NMSE", ylim=(-0.02, 1.02))
 
 
@@ -173,7 +182,7 @@ class Convergence(Plot):
                 mean = np.repeat(mean, width)
             marks = [i for i, step in enumerate(iterations[: len(mean)]) if step & (step - 1) == 0]
             axes.plot(iterations[: len(mean)], mean, markevery=marks, **style)
-        if iterations[-1] > 40:
+        if scene.x_scale == "log" or (scene.x_scale is None and iterations[-1] > 40):
             axes.set_xscale("symlog", linthresh=1, linscale=0.3)
             axes.xaxis.set_major_formatter("{x:g}")
         axes.set(xlabel="Iteration", xlim=(-0.15, 1.08 * iterations[-1]))
@@ -225,7 +234,8 @@ def _each_row(axes: Axes, scene: Scene) -> Iterator[tuple[Row, dict[str, Any]]]:
     shades = dict(zip(xs, np.linspace(1, 0.3, len(xs))[::-1].tolist(), strict=True))
     if len(xs) > 1:
         named = xs if len(xs) <= 6 else [xs[0], xs[-1]]
-        keys = [Line2D([], [], color="0.2", alpha=shades[x], label=f"{x:g}") for x in named]
+        texts = [spell_x(scene.x_values[x]) if scene.x_values else f"{x:g}" for x in named]
+        keys = [Line2D([], [], color="0.2", alpha=shades[x], label=text) for x, text in zip(named, texts, strict=True)]
         axes.legend(handles=keys, title=scene.x_label, fontsize="small", title_fontsize="small", ncols=2, loc="best")
     for line in scene.lines:
         for x, row in zip(line.x, line.rows, strict=True):
@@ -236,7 +246,8 @@ def _frame_x(axes: Axes, scene: Scene) -> None:
     """A tick at each value if they are few and well apart. Values over a wide range get a logarithmic scale."""
     x, decibels = sorted({x for line in scene.lines for x in line.x}), "(dB)" in scene.x_label
     axes.set_xlabel(scene.x_label)
-    logarithmic = not decibels and len(x) > 2 and 0 < 30 * x[0] <= x[-1] and x[len(x) // 2] < x[-1] / 3
+    wide = not decibels and len(x) > 2 and 0 < 30 * x[0] <= x[-1] and x[len(x) // 2] < x[-1] / 3
+    logarithmic = scene.x_scale == "log" if scene.x_scale else wide
     places = [math.log(value) for value in x] if logarithmic else x
     span = places[-1] - places[0]
     limits = places[0] - (0.04 * span or 1), places[-1] + (0.04 * span or 1)
@@ -246,6 +257,9 @@ def _frame_x(axes: Axes, scene: Scene) -> None:
         axes.xaxis.set_minor_formatter(NullFormatter())
     if len(x) <= _MOST_TICKS and all(b - a > span / 20 for a, b in itertools.pairwise(places)):
         axes.set_xticks(x)
+        if scene.x_values:
+            slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if len(x) > 3 else {}
+            axes.set_xticklabels([spell_x(scene.x_values[place]) for place in x], **slant)
     axes.set_xlim(*(map(math.exp, limits) if logarithmic else limits))
 
 

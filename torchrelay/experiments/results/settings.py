@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 Values = Mapping[str, Any]
 """Values that JSON can hold, by config key: `seed`, `ber.symbols`, `backend.solver_args`."""
 
-X = float | tuple[float, ...]
-"""One of `x.values`: a number for all keys of `x.key`, or one for each."""
+X = float | tuple["X", ...]
+"""One of `x.values`: a number for all keys of `x.key`, a list for its only key, or one of either for each key."""
 
 SOURCE_POWER, RELAY_POWER = POWER_KEYS = "scenario.source_power_db", "scenario.relay_power_db"
 _LIST_ALL = "(to add to them, list the old with the new)"
@@ -77,8 +77,7 @@ class Settings:
     @staticmethod
     def from_json(content: Values) -> "Settings":
         def curve(entry: Values) -> CurveSettings:
-            x = tuple(entry["x"]) if isinstance(entry.get("x"), list) else entry.get("x")
-            return CurveSettings(entry["label"], dotted(without(entry, "label", "x")), x=x)
+            return CurveSettings(entry["label"], dotted(without(entry, "label", "x")), x=as_tuples(entry.get("x")))
 
         return Settings(dotted(without(content, "curves")), tuple(map(curve, content["curves"])))
 
@@ -93,6 +92,12 @@ class Settings:
     @property
     def x_values(self) -> list[X]:
         return list(dict.fromkeys(curve.x for curve in self.curves if curve.x is not None))
+
+    @functools.cached_property
+    def x_places(self) -> dict[PointName, float]:
+        """Where each row stands on the x-axis."""
+        power, places = swept_power([name.powers for name in self.places]), place_x(self.x_values)
+        return {name: name.powers[power] if name.x is None else places[name.x] for name in self.places}
 
     @functools.cached_property
     def places(self) -> dict[PointName, Point]:
@@ -166,9 +171,37 @@ def _differs(what: str, there: Any, here: Any) -> str:
     return f"{what} is {json.dumps(there)} there and {json.dumps(here)} here"
 
 
-def first_number(x: X) -> float:
-    """Where `x` stands on the axis."""
-    return x[0] if isinstance(x, tuple) else x
+def swept_power(pairs: Sequence[Powers]) -> int:
+    """Which power is the x-axis of a run without an `x.key`: 0 for the source's, 1 if only the relay's varies."""
+    sources, relays = map(set, zip(*pairs, strict=True))
+    return int(len(sources) == 1 < len(relays))
+
+
+def as_tuples(value: Any) -> Any:
+    return tuple(map(as_tuples, value)) if isinstance(value, list) else value
+
+
+def flatten(x: X) -> list[float]:
+    return [number for item in x for number in flatten(item)] if isinstance(x, tuple) else [x]
+
+
+def split_x(x: X, keys: int) -> Sequence[X]:
+    """The value of each of so many keys."""
+    if isinstance(x, tuple) and (keys > 1 or x == (flatten(x)[0],)):  # For one key, `[3]` is 3.
+        return x
+    return [x] * keys
+
+
+def place_x(values: Sequence[X]) -> dict[X, float]:
+    """Where each value stands on the axis: at the first of its entries that tells all apart, or else at 1, 2, ..."""
+    entries = zip(*map(flatten, values), strict=False)
+    places = next((own for own in entries if len(set(own)) == len(values)), range(1, len(values) + 1))
+    return dict(zip(values, places, strict=True))
+
+
+def spell_x(x: X | None) -> str:
+    """As it is typed."""
+    return f"[{','.join(map(spell_x, x))}]" if isinstance(x, tuple) else str(x)
 
 
 def as_stored(values: Values) -> dict[str, Any]:

@@ -11,13 +11,13 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 from scipy.special import stdtrit
 
 from torchrelay.experiments.results.chunks import BLOCK_DRAWS, Arrays, Chunks, chunks_of
-from torchrelay.experiments.results.settings import CurveSettings, Powers, first_number
+from torchrelay.experiments.results.settings import CurveSettings, Point, Powers, spell_x, split_x
 from torchrelay.experiments.results.store import Record, Store, read_record
 from torchrelay.files.export import save_designs
 from torchrelay.model.solution import Status
@@ -28,6 +28,7 @@ POWER_COLUMNS = ("source_power_db", "relay_power_db")
 _ALWAYS = ("realizations", "scored", "worst_nmse", "unconverged", "failed", "invalid")
 _DRAW_COLUMNS = ("worst_nmse", "mean_nmse", "ber", "worst_ber", "iterations", "x", "sum_rate", "min_rate")
 _STORED = ("status", "iterations", "seconds", "draw_seconds", "nmse", "rate", "predicted_nmse", "bit_errors", "bits")
+_NEEDS_QUOTES = re.compile('[,"\r\n]').search
 _TAIL = 0.025
 _FILE_BYTES = 2**27
 _ARRAYS = ("H", "G", "B", "F", "W", "direct", "nmse", "status")
@@ -43,6 +44,7 @@ class Row:
     powers: Powers
     columns: Mapping[str, float]  # Its numbers in `results.csv`, NaN for an empty cell.
     chunks: Chunks
+    spelled: bool = False  # Whether the run has x values that the column `x` cannot tell, and so has `x_value`.
 
     @property
     def realizations(self) -> int:
@@ -54,12 +56,6 @@ class Row:
 
     def has(self, column: str) -> bool:
         return not math.isnan(self.value(column))
-
-
-def swept_power(pairs: Sequence[Powers]) -> int:
-    """Which power is the x-axis of a run without an `x.key`: 0 for the source's, 1 if only the relay's varies."""
-    sources, relays = map(set, zip(*pairs, strict=True))
-    return int(len(sources) == 1 < len(relays))
 
 
 def _per_draw(stored: Arrays) -> Arrays:
@@ -164,40 +160,48 @@ class _Summary:
 def write_draws(store: Store, realizations: Sequence[int], bound: bool) -> list[Row]:
     """Write `realizations.csv` for so many draws of each curve, and return the rows that sum them up."""
     settings, rows = store.settings, []
-    x_keys, power = tuple(settings.values["x.key"] or ()), swept_power([name.powers for name in settings.places])
+    x_keys, places = tuple(settings.values["x.key"] or ()), settings.x_places
+    spelled = any(name.x is not None and split_x(name.x, len(x_keys))[0] != x for name, x in places.items())
     names = (*_DRAW_COLUMNS, "lower_bound") if bound else _DRAW_COLUMNS
-    with _csv(store.folder / "realizations.csv") as writer:
-        writer.writerow(["curve", *POWER_COLUMNS, "realization", "status", *names])
-        for (label, value, powers), point in settings.places.items():
-            x = powers[power] if value is None else first_number(value)
+    with _open_csv(store.folder / "realizations.csv") as file:
+        file.write(_line(["curve", *POWER_COLUMNS, "realization", "status", *names]))
+        for name, point in settings.places.items():
+            label, powers, x = name.label, name.powers, places[name]
             chunks, summary = store.chunks[point], _Summary()
-            start = [cell(label), *map(cell, powers)]
             for draws, stored in chunks.blocks(realizations[point.curve], BLOCK_DRAWS, _STORED):
                 stored |= store.bounds[point].read(draws, ["lower_bound"]) if bound else {}
                 summary.add(stored)
-                writer.writerows([*start, *cells] for cells in _draw_cells(draws, stored, x, names))
+                file.writelines(_line([label, *powers, *cells]) for cells in _draw_cells(draws, stored, x, names))
             columns = dict(zip(POWER_COLUMNS, powers, strict=True)) | summary.row() | {"x": x}
-            rows.append(Row(label, settings.curves[point.curve], x_keys, powers, columns, chunks))
+            rows.append(Row(label, settings.curves[point.curve], x_keys, powers, columns, chunks, spelled))
     return rows
 
 
-def _draw_cells(draws: range, stored: Arrays, x: float, names: Sequence[str]) -> Iterator[list[Any]]:
+def _draw_cells(draws: range, stored: Arrays, x: float, names: Sequence[str]) -> Iterator[tuple[Any, ...]]:
     values = _per_draw(stored) | {"x": np.full(len(draws), x)}
     columns = [values.get(name, np.full(len(draws), np.nan)).tolist() for name in names]
-    for index, status, *cells in zip(draws, stored["status"].tolist(), *columns, strict=True):
-        yield [index, Status(status).name, *map(cell, cells)]
+    return zip(draws, (Status(status).name for status in stored["status"].tolist()), *columns, strict=True)
 
 
 def write_means(rows: Sequence[Row], folder: Path) -> None:
-    with _csv(folder / "results.csv") as writer:
-        writer.writerow(["curve", *rows[0].columns])
-        writer.writerows([cell(row.label), *map(cell, row.columns.values())] for row in rows)
+    table = [
+        {"curve": row.label, **row.columns} | ({"x_value": spell_x(row.curve.x)} if row.spelled else {}) for row in rows
+    ]
+    with _open_csv(folder / "results.csv") as file:
+        file.write(_line(table[0]))
+        file.writelines(_line(line.values()) for line in table)
 
 
 @contextmanager
-def _csv(path: Path) -> Iterator[Any]:
+def _open_csv(path: Path) -> Iterator[TextIO]:
     with atomically(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
-        yield csv.writer(file, lineterminator="\n")
+        yield file
+
+
+def _line(values: Iterable[Any]) -> str:
+    """`csv.writer` of Python 3.11 leaves a carriage return unquoted unless it ends lines with one."""
+    cells = ('"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES(text) else text for text in map(cell, values))
+    return ",".join(cells) + "\n"
 
 
 def cell(value: str | float) -> str:
@@ -228,18 +232,22 @@ def read_rows(folder: Path) -> list[Row]:
 def _rows(record: Record, table: list[dict[str, str]]) -> list[Row]:
     settings, rows = record.settings, []
     x_keys = tuple(settings.values.get("x.key") or ())
-    places = {
-        (cell(label), None if x is None else first_number(x), powers): point
-        for (label, x, powers), point in settings.places.items()
-    }
+    places: dict[tuple[Any, ...], Point] = {}
+    for (label, x, powers), point in settings.places.items():
+        # A row is known by its `x_value`, or else by its `x`. Of two that share it, the first with draws is meant.
+        for name in [None] if x is None else [cell(spell_x(x)), split_x(x, len(x_keys))[0]]:
+            key = cell(label), name, powers
+            if key not in places or not chunks_of(record.folder, places[key]).exist():
+                places[key] = point
     for line in table:
-        columns = {name: math.nan if text == "" else float(text) for name, text in line.items() if name != "curve"}
+        label, x_text = line.pop("curve"), line.pop("x_value", None)
+        columns = {name: math.nan if text == "" else float(text) for name, text in line.items()}
         if not columns.keys() >= set(_ALWAYS):
             raise ValueError
         powers = Powers(*(columns[name] for name in POWER_COLUMNS))
-        point = places[line["curve"], columns["x"] if x_keys else None, powers]
+        point = places[label, x_text or (columns["x"] if x_keys else None), powers]
         curve = settings.curves[point.curve]
-        rows.append(Row(curve.label, curve, x_keys, powers, columns, chunks_of(record.folder, point)))
+        rows.append(Row(curve.label, curve, x_keys, powers, columns, chunks_of(record.folder, point), bool(x_text)))
     return rows
 
 

@@ -1,5 +1,6 @@
 """What a run prints: progress bars, and the table and the warnings at its end."""
 
+import re
 import sys
 import threading
 from collections import Counter
@@ -11,7 +12,7 @@ from typing import Any, TypeVar
 from tqdm import tqdm
 
 from torchrelay.experiments.errors import say
-from torchrelay.experiments.results.settings import POWER_KEYS
+from torchrelay.experiments.results.settings import POWER_KEYS, spell_x
 from torchrelay.experiments.results.store import Record, read_record
 from torchrelay.experiments.results.tables import Row, read_rows
 
@@ -60,13 +61,18 @@ def show(folder: Path) -> None:
     rows, record = read_rows(folder), read_record(folder)
     write_out("\n".join([*_table(rows), f"Results: {folder / 'results.csv'}", f"Plot: {folder / 'plot.png'}"]))
     for label in dict.fromkeys(row.label for row in rows):
-        own = [row for row in rows if row.label == label]
+        shown, own = printable(label), [row for row in rows if row.label == label]
         for name, remark in _REMARKS.items():
             if count := sum(int(row.columns[name]) for row in own):
-                say(f"warning: {label}: {count} of {sum(row.realizations for row in own)} draws {remark}")
+                say(f"warning: {shown}: {count} of {sum(row.realizations for row in own)} draws {remark}")
         if record and len(counts := _revisions(record, label, own[0].realizations)) > 1:
             shares = ", ".join(f"{count} from revision {revision}" for revision, count in sorted(counts.items()))
-            say(f"warning: {label}: the draws mix revisions of the solver ({shares}); run.json says which are which")
+            say(f"warning: {shown}: the draws mix revisions of the solver ({shares}); run.json says which are which")
+
+
+def printable(label: str) -> str:
+    """With escapes for line breaks and other control characters, which would garble the terminal."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], label)
 
 
 def write_out(text: str) -> None:
@@ -77,9 +83,13 @@ def write_out(text: str) -> None:
 
 def _table(rows: Sequence[Row]) -> list[str]:
     def number(row: Row, column: str, form: str) -> str:
+        if column == "x" and row.spelled:
+            return spell_x(row.curve.x)
         return format(row.value(column), form) if row.has(column) else "-"
 
-    columns = [(key.rpartition(".")[2], "x", "g") for key in rows[0].x_keys[:1] if key not in POWER_KEYS]
+    columns = [
+        (key.rpartition(".")[2], "x", "g") for key in rows[0].x_keys[:1] if key not in POWER_KEYS or rows[0].spelled
+    ]
     columns += [("Ps dB", "source_power_db", "g"), ("Pr dB", "relay_power_db", "g"), ("draws", "scored", ".0f")]
     columns += [("worst NMSE", "worst_nmse", "#.4g"), ("95% from", "worst_nmse_low", "#.4g")]
     columns += [("to", "worst_nmse_high", "#.4g"), ("mean NMSE", "mean_nmse", "#.4g")]
@@ -91,7 +101,7 @@ def _table(rows: Sequence[Row]) -> list[str]:
     columns += [(name, name, ".0f") for name in _REMARKS if any(row.columns[name] for row in rows)]
     columns += [("iterations", "iterations", ".1f"), ("seconds", "seconds", ".2f")]
     table = [["curve", *(title for title, _, _ in columns)]]
-    table += [[row.label, *(number(row, column, form) for _, column, form in columns)] for row in rows]
+    table += [[printable(row.label), *(number(row, column, form) for _, column, form in columns)] for row in rows]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return ["  ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]) for label, *cells in table]
 

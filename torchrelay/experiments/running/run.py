@@ -15,10 +15,10 @@ from torchrelay.experiments.config.curve import Curve
 from torchrelay.experiments.config.job import Job
 from torchrelay.experiments.errors import error_context, explain_full_disk, explain_lack_of_memory, say
 from torchrelay.experiments.results.figure import save_figure
-from torchrelay.experiments.results.settings import Point, first_number
+from torchrelay.experiments.results.settings import Point, spell_x
 from torchrelay.experiments.results.store import Record, Store
 from torchrelay.experiments.results.tables import export_designs, write_draws, write_means
-from torchrelay.experiments.results.terminal import progress_bar, show
+from torchrelay.experiments.results.terminal import printable, progress_bar, show
 from torchrelay.experiments.running.measure import describe_network, measure, measure_bounds
 from torchrelay.solvers.solve import solve
 from torchrelay.utils.warnings import InvalidDrawWarning
@@ -68,8 +68,8 @@ def _solve_missing(job: Job, store: Store, shares: Mapping[Point, range], device
         for count, (point, draws) in enumerate(_schedule(gaps, sizes)):
             curve = job.curves[point.curve]
             x, powers = curve.keys.x, curve.settings.points[point.powers]
-            place = f"{powers.source_db:g} dB" if x is None else f"x={first_number(x):g}"
-            progress.set_description(f"{curve.keys.label} at {place}", count == 0 or sys.stderr.isatty())
+            place = f"{powers.source_db:g} dB" if x is None else f"x={spell_x(x)}"
+            progress.set_description(f"{printable(curve.keys.label)} at {place}", count == 0 or sys.stderr.isatty())
             with error_context(curve.keys.name), explain_lack_of_memory(len(draws)):
                 set_up = point.curve in warm or _warm_up(curve, draws, device, timed)
                 arrays, origin = measure(job, point, draws, device)
