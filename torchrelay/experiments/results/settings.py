@@ -127,8 +127,8 @@ def find_difference(stored: Settings, job: Settings, has_draws: Callable[[Point]
     for place, folder, own in parts:
         assumed = {key: value for key, value in own.implied.items() if key in own.values}
         old, new = leaves({**assumed, **folder.values}), leaves(own.values)
-        # A file is known by its content, wherever it lies.
-        for key in without(new | old, "channels.path", *POWER_KEYS):
+        # A file is known by its content, wherever it lies. Another model or solver explains its keys' differences.
+        for key in sorted(without(new | old, "channels.path", *POWER_KEYS), key=lambda key: "._target_" not in key):
             if old.get(key) != new.get(key):
                 if key == "channels.sha256":
                     return f"the file at channels.path{place} has other content than the one it ran on"
