@@ -3,10 +3,12 @@
 It rests on private parts of torch, and a process can have only one such device. So it stays in the tests.
 """
 
+import ast
 from collections import Counter
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import cache
+from pathlib import Path
 
 import torch
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
@@ -29,11 +31,16 @@ FACTORIZATIONS = {"linalg_inv_ex", "_linalg_solve_ex", "linalg_cholesky_ex", "li
 # Lazy conjugation is switched off inside `__torch_dispatch__`.
 LAZY = torch._C.DispatchKeySet(torch._C.DispatchKey.Conjugate).add(torch._C.DispatchKey.Negative)
 FACTORIES = "empty.memory_format", "empty_strided", "arange", "arange.start", "arange.start_step", "eye", "eye.m"
+# These only move complex entries, and torch's list for MPS has them under another name or not at all.
+MOVES = {
+    *("alias", "copy", "detach", "index", "index_put_impl", "lift_fresh", "local_scalar_dense", "to_copy"),
+    *("diagonal_backward", "select_backward", "slice_backward", *(name.strip("_") for name in ALLOCATIONS)),
+}
 
 
 @dataclass
 class Hardware:
-    """What the device can do, and what it has done."""
+    """What the device can do, and what it has done. Without `double` it is Apple's MPS, and lacks what that lacks."""
 
     double: bool = True
     most_matrices: int = 32_000
@@ -123,6 +130,10 @@ def _run(operator, *arguments, **keywords):
     mixed = any(x.ndim and not isinstance(x, Simulated) for x in tensors)
     if mixed and (name not in MAY_MIX or (name != "copy_" and not isinstance(arguments[0], Simulated))):
         raise RuntimeError(f"{name} got tensors on both the host and the device")
+    if not _hardware[-1].double:
+        for dtype in {x.dtype for x in tensors}:
+            if _mps_lacks(name.strip("_"), dtype):
+                raise NotImplementedError(f"MPS has no {name} for {dtype}")
     if "device" in keywords:
         keywords["device"] = torch.device("cpu")
     keys = torch._C._dispatch_tls_local_include_set(), torch._C._dispatch_tls_local_exclude_set() - LAZY
@@ -143,6 +154,25 @@ def _run(operator, *arguments, **keywords):
     differs = operator.is_view and tensors[0].is_inference() != torch.is_inference_mode_enabled()
     with torch.inference_mode(tensors[0].is_inference()) if differs else nullcontext():
         return _mapped(Simulated, result)
+
+
+@cache
+def _mps_lacks(name, dtype):
+    with_complex, missing = _mps_list("SUPPORTED_COMPLEX_OPS"), _mps_list("UNIMPLEMENTED_XFAILLIST")
+    if name in missing and (missing[name] is None or dtype in missing[name]):
+        return True
+    return dtype.is_complex and name not in with_complex and name not in MOVES
+
+
+@cache
+def _mps_list(title):
+    """One of the lists by which torch tests MPS. Its module defines them only on a Mac, so they are read as text."""
+    source = Path(torch.__file__).parent / "testing/_internal/common_mps.py"
+    for node in ast.walk(ast.parse(source.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Assign | ast.AnnAssign) and ast.unparse(node).startswith((f"{title} ", f"{title}:")):
+            found = eval(ast.unparse(node.value), {"torch": torch})
+            return {name.replace(".", "_"): found[name] if isinstance(found, dict) else None for name in found}
+    raise LookupError(f"{source} has no {title}")
 
 
 def _count(now, operator, arguments, to_host):

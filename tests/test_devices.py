@@ -132,6 +132,41 @@ def test_single_precision_works_on_a_device_without_double(kind):
         assert_close(found[name], expected, rtol=0.05 if searched else 1e-4, atol=5e-3 if searched else 1e-5, msg=name)
 
 
+@pytest.mark.parametrize(
+    ("routine", "dtype"),
+    [
+        (torch.linalg.inv_ex, torch.complex64),
+        (torch.linalg.cholesky_ex, torch.complex64),
+        (lambda A: torch.linalg.solve_ex(A, A), torch.complex64),
+        (torch.linalg.eigh, torch.float32),
+    ],
+)
+def test_the_device_without_double_refuses_what_mps_lacks(routine, dtype):
+    A = torch.eye(2, dtype=dtype, device=DEVICE)
+    routine(A)
+    with hardware(double=False), pytest.raises(NotImplementedError, match="MPS has no"):
+        routine(A)
+
+
+@pytest.mark.filterwarnings("ignore:.*no reliable gradient")
+@pytest.mark.parametrize("backward", tr.ProjectedGradient.backward_modes)
+def test_a_rate_and_its_gradient_on_a_device_without_double(backward):
+    def gradient(device):
+        H, G = tr.rayleigh(6, pairs=1, source_antennas=2, relay_antennas=2, destination_antennas=2, dtype=torch.cfloat)
+        power = torch.full((6, 1), 5.0, device=device, requires_grad=True)
+        net = tr.Network(H.to(device), G.to(device), source_power=power, relay_antenna_power=9, relay_power=15)
+        method = tr.ProjectedGradient(max_iterations=3 if backward == "unroll" else 60, restarts=0)
+        sol = tr.solve(net, method, objective="sum_rate", backward=backward)
+        return torch.autograd.grad(tr.rate(net, sol.B, sol.F).sum(), power)[0].cpu()
+
+    with hardware(double=False):
+        found = gradient(DEVICE)
+    expected = gradient("cpu")
+    kept = (found != 0) & (expected != 0)  # Whether a draw is flagged can depend on rounding.
+    assert kept.sum() >= 4
+    assert_close(found[kept], expected[kept], rtol=0.01, atol=0)
+
+
 @contextmanager
 def tf32(switch):
     try:

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchrelay.utils.devices import has_double
+
 MOST_MATRICES = 30_000
 """For one call on a GPU. CUDA's batched `eigh` is reported to fail from about 32,000, and ROCm past 65,536."""
 # Torch sends larger matrices to MAGMA, which waits for the device.
@@ -12,17 +14,24 @@ _LARGEST_WITHOUT_A_WAIT = 16
 
 
 def in_batches(routine: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
-    """`routine(*matrices)` for matrices with the same batch axes, at most `MOST_MATRICES` at a time on a GPU."""
+    """A factorization `routine(*matrices)`, in a way that the device can do. The matrices have the same batch axes."""
     batch = matrices[0].shape[:-2]
-    if matrices[0].is_cpu or batch.numel() <= MOST_MATRICES:
+    if _factorizes_on_host(matrices[0]):
+        return routine(*(x.cpu() for x in matrices)).to(matrices[0].device)
+    if batch.numel() <= MOST_MATRICES:
         return routine(*matrices)
     parts = zip(*(x.flatten(0, -3).split(MOST_MATRICES) for x in matrices), strict=True)
     return torch.cat([routine(*part) for part in parts]).unflatten(0, batch)
 
 
+def _factorizes_on_host(A: Tensor) -> bool:
+    """Apple's MPS, which is known by its lack of double precision, has no complex LU, Cholesky or QR."""
+    return A.is_cpu or not has_double(A.device)
+
+
 def inverse(A: Tensor) -> Tensor:
-    """Invert Hermitian positive definite matrices, with no check and no wait."""
-    if A.is_cpu or A.shape[-1] <= _LARGEST_WITHOUT_A_WAIT:
+    """Invert Hermitian positive definite matrices, with no check, and with no wait on a GPU that factorizes."""
+    if _factorizes_on_host(A) or A.shape[-1] <= _LARGEST_WITHOUT_A_WAIT:
         # The transpose of LAPACK's column-major result is contiguous.
         return in_batches(lambda part: torch.linalg.inv_ex(part.mT).inverse.mT, A)
     half = A.shape[-1] // 2
@@ -34,8 +43,8 @@ def inverse(A: Tensor) -> Tensor:
 
 
 def solution(A: Tensor, right: Tensor) -> Tensor:
-    """`A^-1 right` for Hermitian positive definite `A`, with no check and no wait."""
-    if A.is_cpu or A.shape[-1] <= _LARGEST_WITHOUT_A_WAIT:
+    """`A^-1 right` for Hermitian positive definite `A`, with no check, and with no wait on a GPU that factorizes."""
+    if _factorizes_on_host(A) or A.shape[-1] <= _LARGEST_WITHOUT_A_WAIT:
         return in_batches(lambda *part: torch.linalg.solve_ex(*part).result, A, right)
     inverted = inverse(A)
     rough = inverted @ right
