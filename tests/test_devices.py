@@ -157,7 +157,7 @@ def test_a_rate_and_its_gradient_on_a_device_without_double(backward):
         net = tr.Network(H.to(device), G.to(device), source_power=power, relay_antenna_power=9, relay_power=15)
         method = tr.ProjectedGradient(max_iterations=3 if backward == "unroll" else 60, restarts=0)
         sol = tr.solve(net, method, objective="sum_rate", backward=backward)
-        return torch.autograd.grad(tr.rate(net, sol.B, sol.F).sum(), power)[0].cpu()
+        return torch.autograd.grad(tr.rate(net.detach(), sol.B, sol.F).sum(), power)[0].cpu()
 
     with hardware(double=False):
         found = gradient(DEVICE)
