@@ -1,20 +1,22 @@
 """The solvers as a `torch.nn.Module`."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchrelay.model.network import OPTIONAL, Network
+from torchrelay.model.arguments import check_combination
+from torchrelay.model.network import OPTIONAL, STRUCTURE, Network
 from torchrelay.model.solution import Solution
 from torchrelay.solvers.base import Solver
 from torchrelay.solvers.solve import checked_method, init_matrices, solve
-from torchrelay.utils.checks import check_flag
 from torchrelay.utils.tensors import as_real, as_tensor
 from torchrelay.utils.transforms import uncompiled
 
-_OF_NETWORK = "source_power", "relay_power", "relay_noise", "destination_noise", "streams", "two_way", *OPTIONAL
+_LEVELS = "source_power", "relay_power", "relay_noise", "destination_noise", *OPTIONAL
+_OF_NETWORK = *_LEVELS, "streams", "two_way", *STRUCTURE
 _OF_SOLVE = "solver", "objective", "weights", "init", "backward"
 
 
@@ -32,7 +34,7 @@ class RelayLayer(nn.Module):
     """
 
     source_power: Tensor
-    relay_power: Tensor
+    relay_power: Tensor | None
     relay_noise: Tensor
     destination_noise: Tensor
     weights: Tensor
@@ -44,7 +46,7 @@ class RelayLayer(nn.Module):
         solver: Solver | None = None,
         *,
         source_power: Any,
-        relay_power: Any,
+        relay_power: Any = None,
         relay_noise: Any = 1,
         destination_noise: Any = 1,
         streams: int | Sequence[int] | None = None,
@@ -54,31 +56,32 @@ class RelayLayer(nn.Module):
         direct: Any = None,
         h_error_variance: Any = None,
         g_error_variance: Any = None,
+        relay_block_size: int | Sequence[int] | None = None,
+        relay_block_power: Any = None,
+        full_duplex: bool = False,
+        passive: bool = False,
+        base_station: bool = False,
         objective: str | Callable[[Tensor], Tensor] = "max",
         weights: Any = None,
         init: Solution | tuple[Any, Any] | None = None,
         backward: str | None = None,
     ) -> None:
+        given = dict(locals())
         super().__init__()
-        check_flag("two_way", two_way)
+        check_combination(**{name: given[name] for name in _OF_NETWORK})
         self.solver, _, self.backward = checked_method(solver, objective, backward)
         self.streams, self.two_way, self.objective, self.init = streams, two_way, objective, init
-        levels = {
-            "source_power": source_power,
-            "relay_power": relay_power,
-            "relay_noise": relay_noise,
-            "destination_noise": destination_noise,
-            "weights": 1 if weights is None else weights,
-            "source_antenna_power": source_antenna_power,
-            "relay_antenna_power": relay_antenna_power,
-            "h_error_variance": h_error_variance,
-            "g_error_variance": g_error_variance,
-        }
-        for name, value in levels.items():
-            self._keep(name, None if value is None and name in OPTIONAL else _checked_level(name, value))
-        if isinstance(direct, list | tuple):
-            raise TypeError("a layer keeps direct as one tensor (..., K, K, Nd, Ns): pad it, or give it with each call")
-        self._keep("direct", None if direct is None else as_tensor("direct", direct))
+        vars(self).update((name, given[name]) for name in STRUCTURE)
+        self._keep("weights", _checked_level("weights", 1 if weights is None else weights))
+        for name in _LEVELS:
+            absent = given[name] is None and name in ("relay_power", *OPTIONAL)
+            self._keep(name, None if absent else _checked_level(name, given[name]))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A layer that was pickled before a keyword existed has that keyword's default."""
+        kept = state["_buffers"] | state["_parameters"]
+        defaults = (inspect.signature(Network).parameters[name] for name in _OF_NETWORK if name not in kept)
+        super().__setstate__({each.name: each.default for each in defaults} | state)
 
     @property
     def init(self) -> Solution | tuple[Any, Any] | None:
@@ -135,7 +138,11 @@ class RelayLayer(nn.Module):
 
 
 def _checked_level(name: str, value: Any) -> Tensor:
-    """A tensor of floats as it is, and other numbers in double precision."""
+    """A tensor of floats or a channel as it is, and other numbers in double precision."""
+    if name == "direct":
+        if isinstance(value, list | tuple):
+            raise TypeError("a layer keeps direct as one tensor (..., K, K, Nd, Ns): pad it, or give it with each call")
+        return as_tensor(name, value)
     given, zero_allowed = as_tensor(name, value), name == "weights" or name.endswith("variance")
     if isinstance(value, Tensor) and given.is_floating_point():
         as_real(

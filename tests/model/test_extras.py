@@ -131,7 +131,7 @@ def test_a_direct_link_that_is_not_finite_makes_its_draw_invalid():
     [
         ({"direct": torch.ones(2, 2, 3, 2), "two_way": True}, "direct is for one-way"),
         ({"direct": torch.ones(2, 2, 2, 3)}, r"direct must broadcast to \(..., K, K, Nd, Ns\) = \(..., 2, 2, 3, 2\)"),
-        ({"direct": [[torch.ones(3, 2)] * 2]}, "2 lists of 2 matrices"),
+        ({"direct": [[torch.ones(3, 2)] * 2] * 3}, "2 lists of 2 matrices"),
         ({"direct": [[torch.ones(2, 2)] * 2] * 2}, "must have the sizes"),
         ({"direct": torch.ones(5, 2, 2, 3, 2)}, "batch axes must broadcast"),
         ({"source_antenna_power": [1, 2, 3]}, "source_antenna_power must broadcast to .*tx antennas"),

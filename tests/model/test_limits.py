@@ -5,7 +5,6 @@ import torch
 
 import torchrelay as tr
 from torchrelay.model import limits
-from torchrelay.optim.feasible import Limit
 
 H, G = tr.rayleigh(3, pairs=2, source_antennas=2, relay_antennas=4, destination_antennas=2, dtype=torch.complex128)
 OPTIONS = {
@@ -48,8 +47,8 @@ def test_feasible_keeps_the_limits_of_antennas():
 
 
 def test_feasible_and_project_keep_a_new_limit(monkeypatch):
-    def with_a_limit_on_the_first_antenna(extras, like, usual=limits.relay_limits):
-        return [Limit(like.new_tensor([0.1, *[torch.inf] * 3]), ()), *usual(extras, like)]
+    def with_a_limit_on_the_first_antenna(topology, extras, like, usual=limits.relay_limits):
+        return [like.new_tensor([0.1, *[torch.inf] * 3]), *usual(topology, extras, like)]
 
     before = tr.solve(network(), Lopsided())
     monkeypatch.setattr(limits, "relay_limits", with_a_limit_on_the_first_antenna)
@@ -66,5 +65,20 @@ class Mine(tr.Solver):
 @pytest.mark.parametrize("name", OPTIONS)
 @pytest.mark.parametrize("kind", [tr.Alternating, tr.Simplified, Mine])
 def test_a_solver_refuses_by_name_what_it_does_not_honour(kind, name):
-    with pytest.raises(ValueError, match=f"{kind.__name__} cannot honour the network's {name}"):
+    advice = f"declare `honours = \\('{name}',\\)`" if kind is Mine else "use ProjectedGradient"
+    with pytest.raises(ValueError, match=f"{kind.__name__} cannot honour the network's {name}: .*{advice}"):
         tr.solve(network(name), kind())
+
+
+@pytest.mark.parametrize(("source", "relay"), [(1, 95), (1.01, 0.5)])
+def test_a_users_design_past_its_limits_is_flagged(source, relay):
+    class Loud(tr.Solver):
+        def design(self, problem):
+            naive, first = tr.Naive().design(problem), torch.arange(len(problem)) == 0
+            B, F = naive.B.clone(), naive.F.clone()
+            B[first], F[first] = source * B[first], relay * F[first]
+            return tr.Result(B, F)
+
+    with pytest.warns(tr.DesignWarning, match="1 of .* from Loud that is past its limits"):
+        status = tr.solve(network(), Loud()).status
+    assert status[0] == tr.Status.FAILED and (status[1:] == tr.Status.CONVERGED).all()

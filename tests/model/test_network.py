@@ -115,7 +115,7 @@ def test_copies():
     ("bad", "error", "message"),
     [
         ({"H": H[0, 0]}, ValueError, r"H must have shape \(\.\.\., K, Nr, Ns\).*got \(6, 3\)"),
-        ({"H": H[:, :1]}, ValueError, "same number of pairs K, got 1 in H"),
+        ({"H": torch.cat([H, H], 1)}, ValueError, "same number of pairs K, or 1 that all share"),
         ({"G": G.mT}, ValueError, r"relay antennas Nr, got H \(5, 2, 6, 3\) and G \(5, 2, 6, 4\)"),
         ({"H": [H[:, 0], H[:, 1, :4]]}, ValueError, r"relay antennas Nr, got H \(5, 6, 3\), \(5, 4, 3\) and"),
         ({"G": G[:4]}, ValueError, r"broadcast together, got H \(5,\), G \(4,\)"),
@@ -129,7 +129,7 @@ def test_copies():
         ({"source_power": [1, 2], "two_way": True}, ValueError, "2K nodes"),
         ({"source_power": [[1, 2], [3]]}, ValueError, "source_power must be a rectangular"),
         ({"relay_power": -3}, ValueError, "relay_power must be positive.*not dB.*got -3"),
-        ({"relay_power": None}, TypeError, "relay_power must hold numbers, got None"),
+        ({"relay_power": None}, TypeError, "relay_power is required"),
         ({"relay_noise": np.inf}, ValueError, "relay_noise.*got inf"),
         ({"relay_noise": 1j}, TypeError, "relay_noise must be real"),
         ({"destination_noise": [1, np.nan]}, ValueError, "destination_noise.*got nan"),

@@ -11,7 +11,7 @@ import torch
 from torch.testing import assert_close
 
 from torchrelay import optim
-from torchrelay.optim.feasible import FeasibleSet, Limit, Part
+from torchrelay.optim.feasible import FeasibleSet, Part
 from torchrelay.optim.formulation import Formulation, by_autograd
 from torchrelay.optim.implicit import Optimum, lagrangian, polish_from, solve_adjoint
 from torchrelay.optim.lbfgs import lbfgs
@@ -33,7 +33,7 @@ class Quadratics(Formulation):
 
     @cached_property
     def feasible_set(self):
-        limits = [Limit(self.most[:, i, None, None], over) for i, over in enumerate([(), (-1,), (-2, -1)])]
+        limits = [self.most[:, i, None].expand(-1, groups) for i, groups in enumerate([SIZE, BLOCKS, 1])]
         return FeasibleSet((Part((BLOCKS, 1, COLUMNS, 1), torch.ones(BLOCKS).double(), tuple(limits)),))
 
     def take(self, draws):

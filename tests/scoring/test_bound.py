@@ -111,7 +111,7 @@ def test_single_antennas_meet_the_closed_form_with_their_limits_and_errors():
 
 
 def test_direct_links_are_refused():
-    with pytest.raises(ValueError, match="no proof for a network with direct links"):
+    with pytest.raises(ValueError, match="no proof for a network with `direct`"):
         tr.lower_bound(network(direct=torch.ones(3, 3, 3, 2)))
 
 

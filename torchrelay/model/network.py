@@ -1,31 +1,44 @@
 """The network: channels, power limits and noise, checked and broadcast to one batch."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchrelay.model.arguments import (
+    check_combination,
+    check_one_transmitter,
+    checked_blocks,
+    checked_channels,
+    checked_direct,
+    checked_streams,
+    checked_values,
+    per_node,
+)
 from torchrelay.model.saving import TensorGroup, known_to_torch
 from torchrelay.model.topology import Topology
-from torchrelay.utils.checks import check_flag, check_integer, check_sizes
-from torchrelay.utils.devices import to_device
-from torchrelay.utils.tensors import as_real, as_tensor, broadcast_batches, complex_dtype, flatten_batch, pad_to, select
+from torchrelay.utils.tensors import as_real, broadcast_batches, flatten_batch, select
 
 # Each tensor of a network, with the number of axes that follow its batch axes.
 _ALWAYS = {"H": 3, "G": 3, "source_power": 1, "destination_noise": 1, "relay_power": 0, "relay_noise": 0}
 OPTIONAL = {
     "source_antenna_power": 2,
     "relay_antenna_power": 1,
+    "relay_block_power": 1,
     "direct": 4,
     "h_error_variance": 1,
     "g_error_variance": 1,
 }
 _OWN_AXES = _ALWAYS | OPTIONAL
+STRUCTURE = "passive", "full_duplex", "relay_block_size", "base_station"
+OPTIONS = *STRUCTURE, *OPTIONAL
+"""The keywords beyond the paper's model."""
 
 
 class Network(TensorGroup):
-    """A batch of relay networks, each with K pairs of users and one amplify-and-forward relay.
+    """A batch of relay networks, each with K pairs of users and amplify-and-forward relays or a surface between.
 
     The relay receives `y = sum_j H_j B_j s_j + n` and receiver k gets `G_k F y + n_k`. One-way, there are J = K
     senders and receiver k decodes source k. Two-way, J = 2K: node K + k has the uplink `G[k].mT`, each downlink is
@@ -33,9 +46,11 @@ class Network(TensorGroup):
 
     Args:
         H: `(..., K, Nr, Ns)`, source k to relay; or a list of K matrices `(..., Nr, Ns_k)`.
-        G: `(..., K, Nd, Nr)`, relay to destination k; or a list of K matrices `(..., Nd_k, Nr)`.
+        G: `(..., K, Nd, Nr)`, relay to destination k; or a list of K matrices `(..., Nd_k, Nr)`. In `H`, `G`
+            and `direct`, a pair axis of length 1 is shared by all pairs.
         source_power: The limit on `|B_j|^2`, in linear units; broadcasts to `(..., J)`.
-        relay_power: The limit on the relay's mean transmit power; broadcasts to `(...)`.
+        relay_power: The limit on the relay's mean transmit power; broadcasts to `(...)`. It may be left out where
+            each block has a limit.
         relay_noise: The noise variance at each relay antenna; broadcasts to `(...)`.
         destination_noise: The noise variance at each receiving antenna; broadcasts to `(..., J)`.
         streams: One count, or one for each pair. The default is `min(Ns, Nd)` of each pair.
@@ -48,6 +63,14 @@ class Network(TensorGroup):
         h_error_variance: Makes `H` an estimate, from which each true entry differs by circular Gaussian noise of this
             variance; broadcasts to `(..., K)`. Errors and the relay's power are then means over that noise.
         g_error_variance: The same for `G`.
+        relay_block_size: Makes `F` block diagonal, so that each block is a separate relay: one size for all, or sizes
+            that add up to Nr. `F` is then `(..., blocks, size, size)`, zero-padded to the largest block.
+        relay_block_power: A limit on each block, besides `relay_power`; broadcasts to `(..., blocks)`.
+        full_duplex: There is one slot, in which any direct signals add to the relayed ones. One-way only.
+        passive: A lossless, reciprocal surface: each block is unitary and symmetric. It adds no noise, whatever
+            `relay_noise` is, and takes no limits. It implies `full_duplex`, and blocks of size 1 by default.
+        base_station: The K sources are one transmitter, so their limits hold for the sum of their signals. One-way
+            only.
 
     The arguments are kept as attributes, broadcast to `batch_shape`, with `H` and `G` zero-padded to the largest
     user. Indexing selects along the batch axes, and `to`, `detach` and `len` work as on a tensor.
@@ -62,10 +85,11 @@ class Network(TensorGroup):
     G: Tensor
     source_power: Tensor
     destination_noise: Tensor
-    relay_power: Tensor
+    relay_power: Tensor | None = None
     relay_noise: Tensor
     source_antenna_power: Tensor | None = None
     relay_antenna_power: Tensor | None = None
+    relay_block_power: Tensor | None = None
     direct: Tensor | None = None
     h_error_variance: Tensor | None = None
     g_error_variance: Tensor | None = None
@@ -76,7 +100,7 @@ class Network(TensorGroup):
         G: Any,
         *,
         source_power: Any,
-        relay_power: Any,
+        relay_power: Any = None,
         relay_noise: Any = 1,
         destination_noise: Any = 1,
         streams: int | Sequence[int] | None = None,
@@ -86,56 +110,82 @@ class Network(TensorGroup):
         direct: Any = None,
         h_error_variance: Any = None,
         g_error_variance: Any = None,
+        relay_block_size: int | Sequence[int] | None = None,
+        relay_block_power: Any = None,
+        full_duplex: bool = False,
+        passive: bool = False,
+        base_station: bool = False,
     ) -> None:
-        check_flag("two_way", two_way)
+        limits = {"relay_power": relay_power, "relay_antenna_power": relay_antenna_power}
+        flags = {"two_way": two_way, "full_duplex": full_duplex, "passive": passive, "base_station": base_station}
+        check_combination(**limits, **flags, relay_block_size=relay_block_size, relay_block_power=relay_block_power)
         H, G, sources, destinations = checked_channels(H, G)
-        self.two_way = bool(two_way)
-        self.streams = checked_streams(streams, sources, destinations)
-        if two_way:
-            self.topology = Topology(sources + destinations, sources + destinations, self.streams * 2, True)
-        else:
-            self.topology = Topology(sources, destinations, self.streams, False)
-        tensors = {
-            "H": H,
-            "G": G,
-            "source_power": per_node("source_power", as_real("source_power", source_power, H), self.topology),
-            "destination_noise": per_node(
-                "destination_noise", as_real("destination_noise", destination_noise, H), self.topology
-            ),
-            "relay_power": as_real("relay_power", relay_power, H),
-            "relay_noise": as_real("relay_noise", relay_noise, H),
-        }
+        self.two_way, self.streams = bool(two_way), checked_streams(streams, sources, destinations)
+        users = (sources + destinations,) * 2 if two_way else (sources, destinations)
+        blocks = checked_blocks(1 if passive and relay_block_size is None else relay_block_size, H.shape[-2])
+        kind = bool(full_duplex or passive), bool(passive), bool(base_station)
+        self.topology = Topology(users[0], users[1], self.streams * (1 + self.two_way), self.two_way, blocks, *kind)
+
+        tensors = {"H": H, "G": G, "relay_noise": as_real("relay_noise", relay_noise, H)}
+        for name, value in ("source_power", source_power), ("destination_noise", destination_noise):
+            tensors[name] = per_node(name, value, self.topology, H)
         nodes, antennas = self.topology.nodes, max(self.topology.tx_antennas)
         for name, value, shape, axes in (
+            ("relay_power", relay_power, (), ""),
             ("source_antenna_power", source_antenna_power, (nodes, antennas), "J, tx antennas"),
             ("relay_antenna_power", relay_antenna_power, (H.shape[-2],), "Nr"),
+            ("relay_block_power", relay_block_power, (len(blocks or ()),), "blocks"),
             ("h_error_variance", h_error_variance, (len(sources),), "K"),
             ("g_error_variance", g_error_variance, (len(sources),), "K"),
         ):
             if value is not None:
-                values = as_real(name, value, H, zero_allowed=name.endswith("variance"))
-                tensors[name] = broadcast_own(name, values, shape, axes)
+                tensors[name] = checked_values(name, value, shape, axes, H)
+        if relay_power is None and not passive:
+            tensors["relay_power"] = tensors["relay_block_power"].sum(-1)
         if direct is not None:
             tensors["direct"] = checked_direct(direct, self.topology, H)
+        if base_station:
+            check_one_transmitter(tensors, sources)
         batch = broadcast_batches({name: x.shape[: x.ndim - _OWN_AXES[name]] for name, x in tensors.items()})
         for name, x in tensors.items():
             setattr(self, name, x.expand(batch + x.shape[x.ndim - _OWN_AXES[name] :]))
 
     @property
     def batch_shape(self) -> torch.Size:
-        return self.relay_power.shape
+        return self.relay_noise.shape
+
+    @property
+    def relay_block_size(self) -> tuple[int, ...] | None:
+        """The size of each block, or None for a whole relay."""
+        return self.topology.blocks
+
+    @property
+    def full_duplex(self) -> bool:
+        return self.topology.full_duplex
+
+    @property
+    def passive(self) -> bool:
+        return self.topology.passive
+
+    @property
+    def base_station(self) -> bool:
+        return self.topology.base_station
 
     @property
     def options(self) -> tuple[str, ...]:
-        """The keywords beyond the paper's model that were given."""
-        return tuple(name for name in OPTIONAL if getattr(self, name) is not None)
+        """The keywords beyond the paper's model that were given or implied."""
+        return *filter(partial(getattr, self), STRUCTURE), *filter(vars(self).__contains__, OPTIONAL)
 
     def parts(self) -> tuple[dict[str, Tensor], tuple[Any, ...]]:
-        return {name: getattr(self, name) for name in (*_ALWAYS, *self.options)}, self.topology.sizes
+        return {name: x for name in _OWN_AXES if (x := getattr(self, name)) is not None}, self.topology.sizes
 
     @classmethod
     def assembled(cls, tensors: dict[str, Tensor], sizes: tuple[Any, ...]) -> Self:
-        network, topology = cls.__new__(cls), Topology(*sizes)
+        return cls._of(tensors, Topology(*sizes))
+
+    @classmethod
+    def _of(cls, tensors: dict[str, Tensor], topology: Topology) -> Self:
+        network = cls.__new__(cls)
         network.topology, network.two_way = topology, topology.two_way
         network.streams = topology.streams[: topology.nodes // (1 + topology.two_way)]
         vars(network).update((name, tensors[name]) for name in _OWN_AXES if name in tensors)
@@ -157,8 +207,7 @@ class Network(TensorGroup):
 
     def map_tensors(self, change: Callable[[Tensor, int], Tensor]) -> "Network":
         """Apply `change(tensor, number of axes after the batch)` to every tensor."""
-        tensors, sizes = self.parts()
-        return self.assembled({name: change(x, _OWN_AXES[name]) for name, x in tensors.items()}, sizes)
+        return self._of({name: change(x, _OWN_AXES[name]) for name, x in self.parts()[0].items()}, self.topology)
 
     def flattened(self, batch: torch.Size) -> "Network":
         """The network broadcast to `batch`, with one batch axis."""
@@ -171,121 +220,3 @@ known_to_torch(Network)
 def check_network(network: Any) -> None:
     if not isinstance(network, Network):
         raise TypeError(f"network must be a torchrelay.Network, got {type(network).__name__}")
-
-
-def per_node(name: str, values: Tensor, topology: Topology) -> Tensor:
-    """Broadcast the last axis of `values` to the J nodes."""
-    if values.ndim and values.shape[-1] not in (1, topology.nodes):
-        raise ValueError(
-            f"{name} must broadcast to (..., {topology.nodes}), one value for each "
-            f"{'of the 2K nodes' if topology.two_way else 'pair'}, got shape {tuple(values.shape)}; "
-            "to vary it over the batch, give it a last axis of length 1"
-        )
-    return values.expand(*values.shape[:-1], topology.nodes)
-
-
-_SHAPES = {"H": "(..., K, Nr, Ns)", "G": "(..., K, Nd, Nr)"}
-
-
-def checked_channels(H: Any, G: Any) -> tuple[Tensor, Tensor, tuple[int, ...], tuple[int, ...]]:
-    """Return padded complex `H` and `G`, and the antenna counts of the sources and of the destinations."""
-    (Hs, H_shapes), (Gs, G_shapes) = _matrices("H", H), _matrices("G", G)
-    if len(H_shapes) != len(G_shapes):
-        raise ValueError(
-            f"H {_SHAPES['H']} and G {_SHAPES['G']} must have the same number of pairs K, got "
-            f"{len(H_shapes)} in H {_show(Hs)} and {len(G_shapes)} in G {_show(Gs)}"
-        )
-    relay = {rows for rows, _ in H_shapes} | {columns for _, columns in G_shapes}
-    if len(relay) > 1:
-        raise ValueError(
-            f"H {_SHAPES['H']} and G {_SHAPES['G']} must agree on the relay antennas Nr, "
-            f"got H {_show(Hs)} and G {_show(Gs)}"
-        )
-    sources, destinations = tuple(columns for _, columns in H_shapes), tuple(rows for rows, _ in G_shapes)
-    for pick in (min, max):
-        try:
-            check_sizes(len(sources), pick(sources), pick(relay), pick(destinations))
-        except ValueError as error:
-            raise ValueError(f"{error}, from H {_show(Hs)} and G {_show(Gs)}") from None
-
-    given = [x for value in (H, G) for x in (value if isinstance(value, list | tuple) else [value])]
-    devices = {x.device for x in given if isinstance(x, Tensor)} or {torch.device("cpu")}
-    if len(devices) > 1:
-        raise ValueError(f"H and G must be on one device, got {sorted(map(str, devices))}")
-    device, dtype = devices.pop(), complex_dtype(Hs + Gs)
-    Hs, Gs = ([to_device(x.to(dtype), device) for x in parts] for parts in (Hs, Gs))
-    H = _join("H", Hs) if isinstance(H, list | tuple) else Hs[0]
-    G = _join("G", Gs) if isinstance(G, list | tuple) else Gs[0]
-    return H, G, sources, destinations
-
-
-def checked_direct(direct: Any, topology: Topology, like: Tensor) -> Tensor:
-    """Return `(..., K, K, Nd, Ns)` in the type of `like`, with the padding cleared."""
-    if topology.two_way:
-        raise ValueError("direct is for one-way networks: two-way, every node sends while the direct signals arrive")
-    pairs, rows, columns = topology.nodes, max(topology.rx_antennas), max(topology.tx_antennas)
-    if isinstance(direct, list | tuple):
-        if len(direct) != pairs or any(not isinstance(row, list | tuple) or len(row) != pairs for row in direct):
-            raise ValueError(f"a list direct must hold {pairs} lists of {pairs} matrices, from source j to k at [k][j]")
-        links = [as_tensor("direct", link) for row in direct for link in row]
-        sizes = [(rx, tx) for rx in topology.rx_antennas for tx in topology.tx_antennas]
-        if [tuple(x.shape[-2:]) for x in links] != sizes:
-            raise ValueError(f"the matrices of direct must have the sizes {sizes}, got {_show(links)}")
-        direct = _join("direct", [to_device(x.to(like.dtype), like.device) for x in links]).unflatten(
-            -3, (pairs, pairs)
-        )
-    direct = broadcast_own("direct", as_tensor("direct", direct), (pairs, pairs, rows, columns), "K, K, Nd, Ns")
-    receiving, sending = topology.receiver_mask(like.device)[..., 0], topology.precoder_mask(like.device)[..., 0]
-    return to_device(direct.to(like.dtype), like.device).where(receiving[:, None, :, None] & sending[:, None], 0)
-
-
-def broadcast_own(name: str, values: Tensor, shape: tuple[int, ...], axes: str) -> Tensor:
-    """Broadcast the last axes of `values` to `shape`, whose names are `axes`."""
-    if any(size not in (1, wanted) for size, wanted in zip(reversed(values.shape), reversed(shape), strict=False)):
-        raise ValueError(
-            f"{name} must broadcast to (..., {axes}) = (..., {', '.join(map(str, shape))}), got shape "
-            f"{tuple(values.shape)}"
-        )
-    return values.expand(*values.shape[: max(values.ndim - len(shape), 0)], *shape)
-
-
-def _matrices(name: str, value: Any) -> tuple[list[Tensor], list[tuple[int, int]]]:
-    """Return `value` as one tensor or one for each user, and the matrix shape of each user."""
-    if isinstance(value, list | tuple):
-        matrices = [as_tensor(f"{name}[{k}]", item) for k, item in enumerate(value)]
-        if not matrices or any(x.ndim < 2 for x in matrices):
-            raise ValueError(f"a list {name} must hold one matrix for each pair, got shapes {_show(matrices)}")
-        return matrices, [(x.shape[-2], x.shape[-1]) for x in matrices]
-    x = as_tensor(name, value)
-    if x.ndim < 3 or x.shape[-3] == 0:
-        raise ValueError(f"{name} must have shape {_SHAPES[name]} with K at least 1, got {tuple(x.shape)}")
-    return [x], [(x.shape[-2], x.shape[-1])] * x.shape[-3]
-
-
-def _join(name: str, parts: list[Tensor]) -> Tensor:
-    batch = broadcast_batches({f"{name}[{k}]": x.shape[:-2] for k, x in enumerate(parts)})
-    rows, columns = (max(x.shape[axis] for x in parts) for axis in (-2, -1))
-    return torch.stack([pad_to(x, rows, columns).expand(*batch, rows, columns) for x in parts], -3)
-
-
-def _show(parts: list[Tensor]) -> str:
-    return ", ".join(str(tuple(x.shape)) for x in parts) or "()"
-
-
-def checked_streams(streams: Any, sources: tuple[int, ...], destinations: tuple[int, ...]) -> tuple[int, ...]:
-    most = tuple(map(min, sources, destinations))
-    if streams is None:
-        return most
-    counts = streams.tolist() if hasattr(streams, "tolist") else streams
-    if isinstance(counts, str) or not isinstance(counts, Sequence):
-        counts = [counts] * len(most)
-    if len(counts) != len(most):
-        raise ValueError(f"streams must be one count or one for each of the {len(most)} pairs, got {streams!r}")
-    for k, count in enumerate(counts):
-        check_integer("streams", count, 1)
-        if count > most[k]:
-            raise ValueError(
-                f"streams must not exceed a pair's antennas, got {count} for pair {k}, "
-                f"which has {sources[k]} source and {destinations[k]} destination antennas"
-            )
-    return tuple(map(int, counts))

@@ -1,5 +1,6 @@
 """What a design is to minimize. To add an objective, write its class here and list it in `OBJECTIVES`."""
 
+import math
 from abc import ABCMeta, abstractmethod
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
@@ -9,6 +10,8 @@ from torch import Tensor
 
 from torchrelay.model.signal import rates
 from torchrelay.model.topology import Topology
+from torchrelay.optim.formulation import Gradient, by_autograd
+from torchrelay.utils.linalg import identity, inverse
 
 
 class Objective(str, metaclass=ABCMeta):
@@ -45,12 +48,13 @@ class Objective(str, metaclass=ABCMeta):
         """An objective of the MSEs alone, with its weights, whose optimum is a good start for this one."""
         return self, weights
 
-    def tangent_weights(self, errors: Tensor, weights: Tensor, topology: Topology) -> Tensor | None:
-        """A weight for each stream under which the `proxy` agrees with this objective to first order, or None.
+    def with_gradient(self, E: Tensor, weights: Tensor, topology: Topology) -> tuple[Tensor, Gradient]:
+        """Those terms, and their Hermitian gradient in `E`."""
 
-        That is at uncorrelated `errors`, `(n, J, streams)`, which are 1 on the padding.
-        """
-        return None
+        def gradient(shares: Tensor) -> Tensor:
+            return (self.for_receivers(shares, topology) * weights)[..., None, None] * identity(E.shape[-1], E)
+
+        return self.from_covariances(E, weights, topology), gradient
 
 
 class CovarianceObjective(Objective):
@@ -61,6 +65,20 @@ class CovarianceObjective(Objective):
 
     def proxy(self, weights: Tensor, topology: Topology) -> tuple[Objective, Tensor]:
         return WorstError("max"), (weights > 0) / weights.new_tensor(topology.streams)
+
+    def with_gradient(self, E: Tensor, weights: Tensor, topology: Topology) -> tuple[Tensor, Gradient]:
+        terms, gradient = by_autograd(lambda E: self.from_covariances(E, weights, topology), E)
+        return terms, lambda shares: ((dE := gradient(shares)) + dE.mH) / 2
+
+
+class RateObjective(CovarianceObjective):
+    """One whose terms are negative weighted rates, or their sum."""
+
+    def with_gradient(self, E: Tensor, weights: Tensor, topology: Topology) -> tuple[Tensor, Gradient]:
+        def gradient(shares: Tensor) -> Tensor:
+            return (shares * weights / (topology.slots * math.log(2)))[..., None, None] * inverse(E)
+
+        return self.from_covariances(E, weights, topology), gradient
 
 
 class WorstError(Objective):
@@ -77,32 +95,22 @@ class TotalError(Objective):
         return (0,) * topology.nodes
 
 
-class SumRate(CovarianceObjective):
+class SumRate(RateObjective):
     """`-sum_k w_k rate_k`."""
 
     def from_covariances(self, E: Tensor, weights: Tensor, topology: Topology) -> Tensor:
-        return -(weights * rates(E)).sum(1, keepdim=True)
+        return -(weights * rates(E, topology)).sum(1, keepdim=True)
 
     def proxy(self, weights: Tensor, topology: Topology) -> tuple[Objective, Tensor]:
         return TotalError("sum"), weights
 
-    def tangent_weights(self, errors: Tensor, weights: Tensor, topology: Topology) -> Tensor:
-        return weights.unsqueeze(-1) / errors
 
-
-class LeastRate(CovarianceObjective):
+class LeastRate(RateObjective):
     """`-min_k w_k rate_k`, over the receivers with weight."""
 
     def from_covariances(self, E: Tensor, weights: Tensor, topology: Topology) -> Tensor:
-        terms = -weights * rates(E)
+        terms = -weights * rates(E, topology)
         return terms.where(weights > 0, 2 * terms.detach().amin(1, keepdim=True))
-
-    def tangent_weights(self, errors: Tensor, weights: Tensor, topology: Topology) -> Tensor:
-        # A term is the mean of its errors over `errors`, times the factor by which they could all rise and still tie.
-        streams, nats = weights.new_tensor(topology.streams), -errors.log().sum(-1)
-        least = (weights * nats).masked_fill(weights == 0, torch.inf).amin(1, keepdim=True)
-        slack = ((nats - least / weights.where(weights > 0, 1)) / streams).clamp(0, 10)
-        return ((weights > 0) * (-slack).exp() / streams).unsqueeze(-1) / errors
 
 
 class OwnObjective(CovarianceObjective):

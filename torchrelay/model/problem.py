@@ -5,7 +5,7 @@
     H_j sqrt(Ps_j) / sigma_r     G_k sqrt(Pr) / sigma_k     B_j / sqrt(Ps_j)     F sigma_r / sqrt(Pr)     W_k sigma_k
 
 Here `H` is `(..., J, Nr, tx)`, the uplinks of all senders, and `G` is `(..., J, rx, Nr)`, the downlinks of all
-receivers, in one-way and two-way alike.
+receivers, in one-way and two-way alike. For a passive surface, `Pr` and `sigma_r` count as 1.
 """
 
 from collections.abc import Callable
@@ -16,32 +16,41 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchrelay.model.arguments import per_node
 from torchrelay.model.limits import make_feasible
-from torchrelay.model.network import Network, per_node
+from torchrelay.model.network import Network
 from torchrelay.model.objectives import FUNCTION, CovarianceObjective, Objective, as_objective
 from torchrelay.model.signal import NO_EXTRAS, Extras, exact_reception, receive
 from torchrelay.model.topology import Topology
 from torchrelay.utils.devices import to_device, to_double
 from torchrelay.utils.linalg import identity
-from torchrelay.utils.tensors import as_real, as_tensor, broadcast_batches, energy, pad_to
+from torchrelay.utils.tensors import as_tensor, broadcast_batches, energy, pad_to
 from torchrelay.utils.transforms import check_values
+
+
+def relay_units(network: Network) -> tuple[Tensor, Tensor]:
+    """The relay's power and noise variance that become 1."""
+    if network.relay_power is None:
+        return (one := torch.ones_like(network.relay_noise)), one
+    return network.relay_power, network.relay_noise
 
 
 def unit_channels(network: Network) -> tuple[Tensor, Tensor]:
     """Return the uplinks and the downlinks in unit form."""
-    H, G = network.H, network.G
+    H, G, (power, noise) = network.H, network.G, relay_units(network)
     if network.two_way:
         relay, antennas = H.shape[-2], max(network.topology.tx_antennas)
         H = torch.cat([pad_to(H, relay, antennas), pad_to(G.mT, relay, antennas)], -3)
         G = H.mT
-    up = network.source_power.sqrt() / network.relay_noise.sqrt().unsqueeze(-1)
-    down = network.relay_power.sqrt().unsqueeze(-1) / network.destination_noise.sqrt()
+    up = network.source_power.sqrt() / noise.sqrt().unsqueeze(-1)
+    down = power.sqrt().unsqueeze(-1) / network.destination_noise.sqrt()
     return H * up[..., None, None], G * down[..., None, None]
 
 
 def unit_extras(network: Network) -> Extras:
     source, relay, direct = network.source_antenna_power, network.relay_antenna_power, network.direct
     up, down = network.h_error_variance, network.g_error_variance
+    blocks, (power, noise) = network.relay_block_power, relay_units(network)
     if network.two_way and (up is not None or down is not None):
         zero = torch.zeros_like(network.source_power[..., : len(network.streams)])
         up = down = torch.cat([zero if x is None else x for x in (up, down)], -1)
@@ -50,19 +59,19 @@ def unit_extras(network: Network) -> Extras:
         direct = direct * gains[..., None, None]
     return Extras(
         source if source is None else source / network.source_power.unsqueeze(-1),
-        relay if relay is None else relay / network.relay_power.unsqueeze(-1),
+        relay if relay is None else relay / power.unsqueeze(-1),
         direct,
-        up if up is None else up / network.relay_noise.unsqueeze(-1) * network.source_power,
-        down if down is None else down / network.destination_noise * network.relay_power.unsqueeze(-1),
+        up if up is None else up / noise.unsqueeze(-1) * network.source_power,
+        down if down is None else down / network.destination_noise * power.unsqueeze(-1),
+        blocks if blocks is None else blocks / power.unsqueeze(-1),
     )
 
 
 def design_scales(network: Network) -> tuple[Tensor, Tensor, Tensor]:
     """Return the factors that take `B`, `F` and `W` from unit form to physical units."""
-    relay = network.relay_power.sqrt() / network.relay_noise.sqrt()
-    scales = network.source_power.sqrt(), relay, 1 / network.destination_noise.sqrt()
-    B, F, W = (scale[..., None, None] for scale in scales)
-    return B, F, W
+    power, noise = relay_units(network)
+    B, W = network.source_power.sqrt(), 1 / network.destination_noise.sqrt()
+    return B[..., None, None], network.topology.for_relay(power.sqrt() / noise.sqrt()), W[..., None, None]
 
 
 class ScoredDesign(NamedTuple):
@@ -76,21 +85,23 @@ class ScoredDesign(NamedTuple):
 
 def checked_design(network: Network, **matrices: Any) -> list[Tensor]:
     """Return the named matrices (`B`, `F`, `W`) in the network's type, with their padding cleared."""
-    device, relay = network.H.device, network.H.shape[-2]
-    masks = {"B": network.topology.precoder_mask(device), "W": network.topology.receiver_mask(device)}
+    device, topology, size = network.H.device, network.topology, network.topology.block_size or network.H.shape[-2]
+    masks = {"B": topology.precoder_mask(device), "W": topology.receiver_mask(device)}
     if network.direct is not None:
-        masks["W"] = masks["W"].repeat(1, 2, 1)
+        masks["W"] = masks["W"].repeat(1, topology.slots, 1)
     axes = {"B": "J, tx antennas, streams", "F": "Nr, Nr", "W": "J, rx antennas, streams"}
+    shapes = {name: tuple(mask.shape) for name, mask in masks.items()} | {"F": (size, size)}
+    if topology.blocks:
+        axes["F"], shapes["F"] = "blocks, size, size", (len(topology.blocks), size, size)
     design, batches = [], {"network": network.batch_shape}
     for name, value in matrices.items():
-        x = to_device(as_tensor(name, value).to(network.H.dtype), device)
-        shape = tuple(masks[name].shape) if name in masks else (relay, relay)
+        x, shape = to_device(as_tensor(name, value).to(network.H.dtype), device), shapes[name]
         if x.shape[-len(shape) :] != shape:
             raise ValueError(
                 f"{name} must have shape (..., {axes[name]}) = (..., {str(shape)[1:-1]}), got {tuple(x.shape)}"
             )
         batches[name] = x.shape[: -len(shape)]
-        design.append(torch.where(masks[name], x, 0) if name in masks else x)
+        design.append(torch.where(masks[name], x, 0) if name in masks else topology.without_padding(x))
     broadcast_batches(dict(batches))
     return design
 
@@ -106,7 +117,7 @@ def checked_weights(network: Network, weights: Any, objective: Objective) -> Ten
         if not (values > 0).any(-1).all():
             raise ValueError("weights must have a positive entry in every draw, got all 0")
 
-    values = per_node("weights", as_real("weights", weights, network.H, zero_allowed=True), network.topology)
+    values = per_node("weights", weights, network.topology, network.H, zero_allowed=True)
     check_values(check, values)
     return values
 
@@ -121,11 +132,11 @@ class Problem:
         H: `(n, J, Nr, tx antennas)`, the uplinks of all senders, zero-padded.
         G: `(n, J, rx antennas, Nr)`, the downlinks of all receivers, zero-padded.
         weights: `(n, J)`, not negative.
-        topology: The antennas and streams of each node, and whom it decodes.
+        topology: The antennas and streams of each node and whom it decodes, and the kind of relay.
         objective: It equals its name, such as `"max"`, and may be given as that.
         init: A feasible `(B, F)` to start from, if the user gave one.
         backward: One of the solver's `backward_modes`.
-        extras: Antenna limits, direct links and channel errors, for a solver that `honours` them.
+        extras: Antenna and block limits, direct links and channel errors, for a solver that `honours` them.
     """
 
     H: Tensor
@@ -169,6 +180,17 @@ class Problem:
         up, down = energy(self.H.detach()), energy(self.G.detach())
         return torch.stack([up.roll(self.topology.wanted[0], 1) if self.topology.two_way else up, down], 1)
 
+    @cached_property
+    def reach(self) -> tuple[Tensor, Tensor]:
+        """Two `(n, J)`, without gradient: a signal-to-noise ratio that no design lets a receiver exceed, and the
+        product of its hops' gains, which compares receivers where the first hop limits them all."""
+        both = self.gains.prod(1)
+        most = both if self.topology.passive else self.gains.amin(1).minimum(both)
+        if self.extras.direct is None:
+            return most, both
+        direct = energy(self.extras.direct.detach().diagonal(dim1=1, dim2=2).movedim(-1, 1))
+        return (most + direct) * (2 / self.topology.slots), both + direct
+
     @property
     def needs_gradient(self) -> bool:
         return torch.is_grad_enabled() and any(x.requires_grad for x in self.tensors())
@@ -208,8 +230,11 @@ class Problem:
         return self.objective.from_covariances(nothing, self.weights, self.topology)
 
     def feasible(self, B: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
-        """Clear the padding of `B`, scale down the sources past a limit, and scale `F` up or down to its tightest."""
-        return make_feasible(self.H, B * self.topology.precoder_mask(B.device), F, self.extras)
+        """Clear the padding of `B`, scale down the sources past a limit, and scale `F` up or down to its tightest.
+
+        In full duplex `F` is only scaled down, and a passive one becomes the nearest that is lossless.
+        """
+        return make_feasible(self.H, B, F, self.topology, self.extras)
 
 
 def unit_problem(network: Network, weights: Tensor, objective: Objective, backward: str) -> Problem:

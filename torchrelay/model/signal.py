@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from torchrelay.model.topology import Topology
 from torchrelay.utils.devices import to_device, to_double
 from torchrelay.utils.linalg import identity, in_batches, solution
-from torchrelay.utils.tensors import energy, pad_to
+from torchrelay.utils.tensors import energy, pad_to, product
 
 
 class Extras(NamedTuple):
@@ -31,6 +31,8 @@ class Extras(NamedTuple):
     """`(..., J)`: the variance of the error in each entry of a sender's uplink."""
     downlink_error: Tensor | None = None
     """`(..., J)`: the same for a receiver's downlink."""
+    relay_block_power: Tensor | None = None
+    """`(..., blocks)`: each block's limit over the relay's."""
 
     def tensors(self) -> list[Tensor]:
         return [x for x in self if x is not None]
@@ -53,7 +55,7 @@ class Reception(NamedTuple):
     """
 
     Z: Tensor
-    """`(..., J, rows, J * streams + Nr)`. Direct links add the rows of the first slot below those of the second."""
+    """`(..., J, rows, J * streams + noises)`. Direct links add to the rows in full duplex, and otherwise come below."""
     target: Tensor
     noise: Tensor | None
     """`(..., J, rows, 1)`: the root of each row's noise variance, or None for 1."""
@@ -81,44 +83,58 @@ def side_by_side(blocks: Tensor) -> Tensor:
     return blocks.movedim(-3, -2).flatten(-2)
 
 
-def stray_power(B: Tensor, extras: Extras) -> Tensor | None:
-    """`(..., J)`: the power that each sender adds to each relay antenna through the error of its uplink."""
-    return None if extras.uplink_error is None else extras.uplink_error * energy(B)
-
-
-def relay_antenna_powers(H: Tensor, B: Tensor, F: Tensor, extras: Extras = NO_EXTRAS) -> Tensor:
-    """`(..., Nr)`: the diagonal of `F (S S^H + I) F^H`, with `S = [H_j B_j]`."""
-    signals, noise, stray = row_energies(F @ side_by_side(H @ B)), row_energies(F), stray_power(B, extras)
-    return signals + (noise if stray is None else noise * (1 + stray.sum(-1, keepdim=True)))
-
-
 def row_energies(matrix: Tensor) -> Tensor:
     return energy(matrix.unsqueeze(-2))
 
 
+def relay_noise(B: Tensor, topology: Topology, extras: Extras, counted: Tensor | None = None) -> Tensor | int:
+    """`(..., 1)`: the noise at each relay antenna, with what the senders add through their uplinks' errors.
+
+    With `counted`, `(J, J)`, it is `(..., J)`: for each receiver, with the senders that its row marks.
+    """
+    own = 0 if topology.passive else 1
+    if extras.uplink_error is None:
+        return own
+    stray = (extras.uplink_error * energy(B)).unsqueeze(-2)
+    return own + (stray if counted is None else stray * counted).sum(-1)
+
+
+def relay_antenna_powers(H: Tensor, B: Tensor, F: Tensor, topology: Topology, extras: Extras = NO_EXTRAS) -> Tensor:
+    """`(..., blocks * size)`: the diagonal of `F (S S^H + I) F^H`, with `S = [H_j B_j]`."""
+    F = topology.as_blocks(F)
+    signals = product(F, topology.in_blocks(side_by_side(H @ B)))
+    return row_energies(signals).flatten(-2) + row_energies(F).flatten(-2) * relay_noise(B, topology, extras)
+
+
 def reception(H: Tensor, G: Tensor, B: Tensor, F: Tensor, topology: Topology, extras: Extras = NO_EXTRAS) -> Reception:
     """In the precision of the arguments."""
-    S, relay, heard = side_by_side(H @ B), F.shape[-1], topology.heard(H.device)
-    sent = F @ S
-    sent = torch.cat([sent, F.expand(*sent.shape[:-1], -1)], -1)
-    Z = (G.flatten(-3, -2) @ sent).unflatten(-2, G.shape[-3:-1])
+    F, Gt = topology.as_blocks(F), topology.in_blocks(G.flatten(-3, -2).mT)
+    return reception_of(product(F, topology.in_blocks(side_by_side(H @ B))), F, Gt, B, topology, extras)
 
-    # The power with which each stream, and the noise of each relay antenna, reaches each receiver's part of `sent`.
-    stray, powers = stray_power(B, extras), pad(heard, (0, relay), value=True)
-    if stray is not None:
-        noise = 1 + (stray.unsqueeze(-2) * heard[:, 0, :: B.shape[-1]]).sum(-1)[..., None, None]
-        powers = torch.where(pad(heard[:1] & False, (0, relay), value=True), noise, powers)
-        Z = Z * powers.where(powers > 0, 1).sqrt() * (powers > 0)
-    elif topology.two_way:
-        Z = Z * powers
+
+def reception_of(sent: Tensor, F: Tensor, Gt: Tensor, B: Tensor, topology: Topology, extras: Extras) -> Reception:
+    """From the blocks of `F S`, of `F` and of the stacked downlinks' transpose, each `(..., blocks, size, columns)`."""
+    heard, receivers = topology.heard(B.device), (topology.nodes, -1)
+    Z = (Gt.flatten(-3, -2).mT @ sent.flatten(-3, -2)).unflatten(-2, receivers)
+    rows, noise = Z.shape[-2], relay_noise(B, topology, extras, heard[:, 0, :: B.shape[-1]])
+    first_slot = None if extras.direct is None else side_by_side(extras.direct @ B.unsqueeze(-4))
+    if topology.two_way:
+        Z = Z * heard
+    if first_slot is not None and topology.full_duplex:
+        Z = Z + first_slot
+    if isinstance(noise, Tensor) or noise:
+        forwarded = side_by_side(product(Gt.mT, F)).unflatten(-2, receivers)
+        if isinstance(noise, Tensor):
+            forwarded = forwarded * (noise.where(noise > 0, 1).sqrt() * (noise > 0))[..., None, None]
+        Z = torch.cat([Z, forwarded.expand(*Z.shape[:-1], -1)], -1)
     own = None
     if extras.downlink_error is not None:
-        leaving = (powers.squeeze(-2) * row_energies(sent.mT).unsqueeze(-2)).sum(-1)
+        streams = (row_energies(sent.flatten(-3, -2).mT).unsqueeze(-2) * heard[:, 0]).sum(-1)
+        leaving = streams + noise * energy(F).sum(-1, keepdim=True)
         own = (1 + extras.downlink_error * leaving).sqrt()[..., None, None].expand(*Z.shape[:-1], 1)
-    if extras.direct is not None:
-        first_slot = pad(side_by_side(extras.direct @ B.unsqueeze(-4)), (0, relay))
-        Z = torch.cat([Z, first_slot.expand_as(Z)], -2)
-        own = own if own is None else pad(own, (0, 0, 0, G.shape[-2]), value=1)
+    if first_slot is not None and not topology.full_duplex:
+        Z = torch.cat([Z, pad_to(first_slot, rows, Z.shape[-1]).expand_as(Z)], -2)
+        own = own if own is None else pad(own, (0, 0, 0, rows), value=1)
     return Reception(Z, pad_to(topology.target(Z.device), B.shape[-1], Z.shape[-1]).to(Z.dtype), own)
 
 
@@ -136,7 +152,7 @@ def receive(
     return to_device(W, H.device), to_device(heard.mse(W), H.device)
 
 
-def rates(E: Tensor) -> Tensor:
-    """`(..., J)`, in bits for each channel use, from the error covariances: `-log2(det E) / 2`."""
+def rates(E: Tensor, topology: Topology) -> Tensor:
+    """`(..., J)`, in bits for each channel use, from the error covariances: `-log2(det E) / slots`."""
     L = in_batches(lambda part: torch.linalg.cholesky_ex(part).L, E)
-    return L.diagonal(dim1=-2, dim2=-1).real.log2().sum(-1).neg()
+    return L.diagonal(dim1=-2, dim2=-1).real.log2().sum(-1) * (-2 / topology.slots)

@@ -18,7 +18,7 @@ class Status(IntEnum):
         CONVERGED: Code 0. The solver's stopping test was met.
         MAX_ITERATIONS: Code 1. The design is feasible, but the test was not met.
         INVALID_INPUT: Code 2. The channels or `init` hold NaN or infinity. The design is zero and the MSE is NaN.
-        FAILED: Code 3. A step broke down, and the design is the last good one.
+        FAILED: Code 3. A step broke down, and the design is the last good one. Or a user's solver passed a limit.
     """
 
     CONVERGED = 0
@@ -53,7 +53,7 @@ class Solution(TensorGroup):
 
     Attributes:
         B: `(..., J, tx antennas, streams)`, the precoders, zero-padded to the largest node.
-        F: `(..., Nr, Nr)`, the relay matrix.
+        F: `(..., Nr, Nr)`, the relay matrix; with blocks, `(..., blocks, size, size)`.
         W: `(..., J, rx antennas, streams)`, the MMSE receivers, zero-padded; the estimate is `W.mH @ y`.
         mse: `(..., J)`, at each receiver, from the exact model.
         nmse: `(..., J)`, `mse` per stream.

@@ -50,13 +50,15 @@ def within_spans(problem: Problem) -> tuple[Problem, Callable[[Tensor], Tensor]]
     if problem.H.shape[-2] <= size:
         return problem, lambda F: F
 
-    def shrunk(rows: Tensor) -> tuple[Tensor, Tensor]:
-        L, Q = _split(rows.flatten(1, 2), size)
-        return pad_to(L, L.shape[-1], size).unflatten(1, rows.shape[1:3]), Q
-
-    (Hh, Q_H), (G, Q_G) = shrunk(problem.H.mH), shrunk(problem.G)
+    (Hh, Q_H), (G, Q_G) = shrunk(problem.H.mH, size), shrunk(problem.G, size)
     small = replace(problem, H=Hh.mH, G=G, init=None)
     return small, lambda F: (F[:, : Q_G.shape[1], : Q_H.shape[1]].mH @ Q_G).mH @ Q_H
+
+
+def shrunk(rows: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """The users' `rows`, `(n, J, antennas, Nr)`, in `size` coordinates of their span, and its basis `Q`."""
+    L, Q = _split(rows.flatten(1, 2), size)
+    return pad_to(L, L.shape[-1], size).unflatten(1, rows.shape[1:3]), Q
 
 
 def _span(rows: Tensor, mask: Tensor) -> Span:

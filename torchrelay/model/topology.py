@@ -1,8 +1,9 @@
-"""Who sends what to whom: all that tells one-way from two-way relaying."""
+"""What all draws of a network share: who sends what to whom, in how many slots, and through what kind of relay."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import wraps
+from functools import cached_property, wraps
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,19 +28,39 @@ class Topology:
     """The sizes of the J senders and J receivers. Tensors are zero-padded to the largest of each.
 
     `streams[j]` is the number that sender j transmits, and also the number that receiver j decodes, since
-    partners share a stream count.
+    partners share a stream count. `blocks` has the sizes of a block-diagonal `F`, or is None. The flags are those of
+    `Network`.
     """
 
     tx_antennas: tuple[int, ...]
     rx_antennas: tuple[int, ...]
     streams: tuple[int, ...]
     two_way: bool
+    blocks: tuple[int, ...] | None = None
+    full_duplex: bool = False
+    passive: bool = False
+    base_station: bool = False
     masks: dict[tuple[str, torch.device], Tensor] = field(default_factory=dict, init=False, compare=False, repr=False)
 
     @property
-    def sizes(self) -> tuple[tuple[int, ...], tuple[int, ...], tuple[int, ...], bool]:
+    def sizes(self) -> tuple[Any, ...]:
         """The arguments that make this topology."""
-        return self.tx_antennas, self.rx_antennas, self.streams, self.two_way
+        users = self.tx_antennas, self.rx_antennas, self.streams, self.two_way
+        return *users, self.blocks, self.full_duplex, self.passive, self.base_station
+
+    @property
+    def slots(self) -> int:
+        return 1 if self.full_duplex else 2
+
+    @cached_property
+    def block_size(self) -> int | None:
+        """That of the largest block, to which all are padded."""
+        return max(self.blocks) if self.blocks else None
+
+    @property
+    def relay_axes(self) -> int:
+        """The number of axes of one draw's `F`."""
+        return 3 if self.blocks else 2
 
     @property
     def nodes(self) -> int:
@@ -73,6 +94,48 @@ class Topology:
     def receiver_mask(self, device: torch.device) -> Tensor:
         """`(J, rx antennas, streams)`: false on the padding of `W`."""
         return _below(self.rx_antennas, device).unsqueeze(-1) & _below(self.streams, device).unsqueeze(-2)
+
+    @_once_for_each_device
+    def stream_counts(self, device: torch.device) -> Tensor:
+        return torch.tensor(self.streams, device=device)
+
+    @_once_for_each_device
+    def block_mask(self, device: torch.device) -> Tensor:
+        """`(blocks, size)`: false on the padding of the blocks."""
+        assert self.blocks
+        return _below(self.blocks, device)
+
+    @_once_for_each_device
+    def _antenna_places(self, device: torch.device) -> Tensor:
+        """`(blocks, size)`: the antenna at each place in the blocks. The padding repeats the one before it."""
+        return self.block_mask(device).flatten().cumsum(0).view(-1, self.block_size or 1) - 1
+
+    def in_blocks(self, rows: Tensor) -> Tensor:
+        """`(..., Nr, columns)` to `(..., blocks, size, columns)`, zero-padded. A whole relay is one block."""
+        size = self.block_size or rows.shape[-2]
+        if not self.blocks or size * len(self.blocks) == rows.shape[-2]:
+            return rows.unflatten(-2, (-1, size))
+        return rows[..., self._antenna_places(rows.device), :].masked_fill(
+            ~self.block_mask(rows.device).unsqueeze(-1), 0
+        )
+
+    def as_blocks(self, F: Tensor) -> Tensor:
+        """`(..., blocks, size, size)` for any relay."""
+        return F if self.blocks else F.unsqueeze(-3)
+
+    def as_relay(self, blocks: Tensor) -> Tensor:
+        """The inverse of `as_blocks`."""
+        return blocks if self.blocks else blocks.squeeze(-3)
+
+    def for_relay(self, factors: Tensor) -> Tensor:
+        """Give `(...)` the axes to broadcast against `F`."""
+        return self.as_relay(factors[..., None, None, None])
+
+    def without_padding(self, F: Tensor) -> Tensor:
+        if not self.blocks:
+            return F
+        mask = self.block_mask(F.device)
+        return F.where(mask.unsqueeze(-1) & mask.unsqueeze(-2), 0)
 
 
 def _below(counts: tuple[int, ...], device: torch.device) -> Tensor:

@@ -1,9 +1,13 @@
 """Feasible sets: nested limits on the energy (sum of squares) of groups of variables.
 
-A limit is *active* where it binds: the point is on it, and the objective would gain by going past it.
+A *limit* is a tensor `(..., groups)` of upper bounds, in which infinity is no bound. It cuts a row of energies into
+that many equal runs, and bounds the sum of each. Limits come in sequences from fine to coarse, where each group lies
+within one group of the next. A limit is *active* where it binds: the point is on it, and the objective would gain by
+going past it.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from math import prod
 from typing import Any, NamedTuple
 
@@ -17,46 +21,40 @@ Flags = tuple[tuple[Tensor, ...], ...]
 _ROUNDING = 16  # A load within this many rounding units of 1 is on its limit.
 
 
-class Limit(NamedTuple):
-    """An upper limit on sums of energies `(..., blocks, columns)`.
-
-    Limits come in sequences from fine to coarse, in which each group lies within one group of the next limit.
-    """
-
-    most: Tensor
-    """It broadcasts against the sums. Infinity is no limit."""
-    over: tuple[int, ...]
-    """The axes that a group spans, out of -2 and -1."""
-
-    def total(self, energies: Tensor) -> Tensor:
-        return energies.sum(self.over, keepdim=True) if self.over else energies
+def group_sums(energies: Tensor, limit: Tensor) -> Tensor:
+    """Sum the last axis over each group of `limit`."""
+    return energies if energies.shape[-1] == limit.shape[-1] else energies.unflatten(-1, (limit.shape[-1], -1)).sum(-1)
 
 
-def overload(energies: Tensor, limits: Sequence[Limit], slack: float = 0) -> Tensor:
+def spread(values: Tensor, count: int) -> Tensor:
+    """Give each of `count` members the value of its group."""
+    return values.unsqueeze(-1).expand(*values.shape, count // values.shape[-1]).flatten(-2)
+
+
+def overload(energies: Tensor, limits: Sequence[Tensor], slack: float = 0) -> Tensor:
     """What to divide `energies` by to scale down each group that is past `1 + slack` times its limit, finest first."""
     excess = torch.ones_like(energies)
     for limit in limits:
-        load = limit.total(energies / excess) / limit.most
-        excess = excess * load.where(load > 1 + slack, 1)
+        load = group_sums(energies / excess, limit) / limit
+        excess = excess * spread(load.where(load > 1 + slack, 1), excess.shape[-1])
     return excess
 
 
-def highest_load(energies: Tensor, limits: Sequence[Limit]) -> Tensor:
+def highest_load(energies: Tensor, limits: Sequence[Tensor]) -> Tensor:
     """`(...)`: the energy of a group over its limit, for the tightest."""
-    return torch.stack([(limit.total(energies) / limit.most).amax((-2, -1)) for limit in limits]).amax(0)
+    return reduce(torch.maximum, [(group_sums(energies, limit) / limit).amax(-1) for limit in limits])
 
 
-def without_implied(limits: Sequence[Limit], used: Tensor) -> tuple[Limit, ...]:
+def without_implied(limits: Sequence[Tensor], used: Tensor) -> tuple[Tensor, ...]:
     """Lift each limit that the finer ones imply, since both would be active at once and share one multiplier.
 
-    `used` is `(blocks, columns)`, and false on any padding.
+    `used` has a flag for each energy, which is false on any padding.
     """
-    reach, found = torch.where(used, torch.inf, 0).to(limits[0].most.dtype), []
+    reach, found = torch.where(used, torch.inf, 0), []
     for limit in limits:
-        reach = limit.total(reach)
-        matters = reach > limit.most * (1 + _ROUNDING * torch.finfo(reach.dtype).eps)
-        found.append(Limit(limit.most.where(matters, torch.inf), limit.over))
-        reach = reach.minimum(limit.most.detach())
+        reach = group_sums(reach, limit)
+        found.append(limit.where(reach > limit * (1 + _ROUNDING * torch.finfo(limit.dtype).eps), torch.inf))
+        reach = reach.minimum(limit.detach())
     return tuple(found)
 
 
@@ -65,10 +63,10 @@ class Part(NamedTuple):
 
     shape: tuple[int, int, int, int]
     """`(blocks, rows, columns, reals)`. A step is measured block by block, each row gets a step length of its own,
-    and the limits bound the energies of the blocks' columns. A complex entry has 2 reals."""
+    and the limits bound the energies of all blocks' columns, in a row. A complex entry has 2 reals."""
     weight: Tensor
     """`(blocks,)`. A block's length times this is its size, to which a step is relative."""
-    limits: tuple[Limit, ...]
+    limits: tuple[Tensor, ...]
 
 
 class FeasibleSet(NamedTuple):
@@ -110,7 +108,7 @@ class FeasibleSet(NamedTuple):
     def touching(self, x: Tensor, within: float) -> Flags:
         """The limits on which `x` lies, to within this share of them."""
         return tuple(
-            tuple(_column_sums(view.square(), limit) > (1 - within) * limit.most for limit in part.limits)
+            tuple(_column_sums(view.square(), limit) > (1 - within) * limit for limit in part.limits)
             for view, part in zip(self.split(x), self.parts, strict=True)
         )
 
@@ -134,7 +132,7 @@ class FeasibleSet(NamedTuple):
         each = zip(self.split(x), self._by_row(steps), self.parts, strict=True)
         return _joined([_nearest(view, rows, part.limits) for view, rows, part in each])
 
-    def _each(self, x: Tensor, flags: Flags) -> Iterator[tuple[Tensor, tuple[Limit, ...], tuple[Tensor, ...]]]:
+    def _each(self, x: Tensor, flags: Flags) -> Iterator[tuple[Tensor, tuple[Tensor, ...], tuple[Tensor, ...]]]:
         return zip(self.split(x), (part.limits for part in self.parts), flags, strict=True)
 
     def _by_row(self, of_rows: Tensor) -> list[Tensor]:
@@ -143,72 +141,77 @@ class FeasibleSet(NamedTuple):
 
 
 def _onto_limits(
-    x: Tensor, limits: Sequence[Limit], active: Sequence[Tensor], *, clip: bool
+    x: Tensor, limits: Sequence[Tensor], active: Sequence[Tensor], *, clip: bool
 ) -> tuple[Tensor, tuple[Tensor, ...]]:
     """An active group takes its limit. The rest of the group around it is scaled together into what that leaves."""
     if not limits:
         return x, ()
     energies, least = _column_sums(x.square(), limits[0]), torch.finfo(x.dtype).tiny ** 0.5
-    free, loads = energies, [energies / limits[0].most]
+    free, loads = energies, [energies / limits[0]]
     taken: Any = 0
     for finer, held, limit in zip(limits, active, limits[1:], strict=False):
-        free, taken = limit.total(free.masked_fill(held, 0)), limit.total(torch.where(held, finer.most, taken))
-        loads.append(free.clamp_min(least) / (limit.most - taken).clamp_min(least))
-    excess: Any = 1
-    near = 1 - _ROUNDING * torch.finfo(x.dtype).eps
+        free, taken = group_sums(free.masked_fill(held, 0), limit), group_sums(torch.where(held, finer, taken), limit)
+        loads.append(free.clamp_min(least) / (limit - taken).clamp_min(least))
+    excess, near = x.new_ones(1), 1 - _ROUNDING * torch.finfo(x.dtype).eps
     for load, held in zip(reversed(loads), reversed(active), strict=True):
+        excess = spread(excess, load.shape[1])
         on_limit = held | (load > near * excess) if clip else held
         excess = load.where(on_limit, excess)
     # A group that has just met its limit leaves the one around it short. Flagged as on its own limit, that one would
     # jump there with any further step, however short.
-    coarser = [limit.total(energies / excess) > near * limit.most for limit in limits[1:] if clip]
-    return x * _for_columns(excess.rsqrt()), (on_limit, *coarser)
+    coarser = [group_sums(energies / excess, limit) > near * limit for limit in limits[1:] if clip]
+    return x * _for_columns(excess.rsqrt(), x), (on_limit, *coarser)
 
 
 def _tangent(
-    gradient: Tensor, x: Tensor, limits: Sequence[Limit], on_limit: Sequence[Tensor]
+    gradient: Tensor, x: Tensor, limits: Sequence[Tensor], on_limit: Sequence[Tensor]
 ) -> tuple[Tensor, tuple[Tensor, ...]]:
     """A limit is active if more energy is worth more to its group than to the free rest of the group around it."""
     if not limits:
         return gradient, ()
     outward, active = _column_sums(x * gradient, limits[0]), list(on_limit)
-    energies = _column_sums(x.square(), limits[0]) if limits[1:] else limits[0].most
+    energies = _column_sums(x.square(), limits[0]) if limits[1:] else limits[0]
     # A limit that turns out not to be active changes the rates of those around it, so each takes another sweep.
     for _ in limits:
         sums, rates = (outward, energies), [outward / energies]
         for held, limit in zip(active, limits[1:], strict=False):
-            sums = limit.total(sums[0].masked_fill(held, 0)), limit.total(sums[1].masked_fill(held, 0))
+            sums = group_sums(sums[0].masked_fill(held, 0), limit), group_sums(sums[1].masked_fill(held, 0), limit)
             rates.append(sums[0] / sums[1].clamp_min(torch.finfo(x.dtype).tiny ** 0.25))
-        rate: Any = 0
+        rate = x.new_zeros(1)
         for i in reversed(range(len(limits))):
+            rate = spread(rate, rates[i].shape[1])
             active[i] = active[i] & (rates[i] < rate)
             rate = rates[i].where(active[i], rate)
-    return gradient.addcmul(_for_columns(rate), x, value=-1), tuple(active)
+    return gradient.addcmul(_for_columns(rate, x), x, value=-1), tuple(active)
 
 
-def _nearest(x: Tensor, steps: Tensor, limits: Sequence[Limit]) -> Tensor:
+def _nearest(x: Tensor, steps: Tensor, limits: Sequence[Tensor]) -> Tensor:
     """It is `x / (1 + price * steps)`. Newton's method on the inverse length finds each group's price."""
     if not limits:
         return x
-    energies, prices = x.square().sum(4, keepdim=True) + 1e-13, [x.new_zeros(1, 1, 1) for _ in limits]
+    energies, prices = x.square().sum(4, keepdim=True) + 1e-13, [x.new_zeros(1, 1) for _ in limits]
     shrink = torch.ones_like(steps)
     for _ in range(3 * len(limits) ** 2):  # Each limit's step disturbs the others'.
         for i, limit in enumerate(limits):
-            parts, bounded = energies * shrink.square(), limit.most.isfinite()
+            parts, bounded = energies * shrink.square(), limit.isfinite()
             energy, fall = _column_sums(parts, limit), _column_sums(parts * steps * shrink, limit)
-            past = ((energy / limit.most.where(bounded, 1)).sqrt() - 1) * bounded
+            past = ((energy / limit.where(bounded, 1)).sqrt() - 1) * bounded
             prices[i] = (prices[i] + past * energy / fall.clamp_min(1e-15)).clamp_min(0)
-            shrink = 1 / (1 + _for_columns(sum(prices[1:], prices[0])) * steps)
-    return x * shrink * _for_columns(overload(_column_sums(energies * shrink.square(), limits[0]), limits).rsqrt())
+            shrink = 1 / (1 + reduce(torch.add, [_for_columns(price, x) for price in prices]) * steps)
+    return x * shrink * _for_columns(overload(_column_sums(energies * shrink.square(), limits[0]), limits).rsqrt(), x)
 
 
-def _column_sums(values: Tensor, limit: Limit) -> Tensor:
+def _column_sums(values: Tensor, limit: Tensor) -> Tensor:
     """Sum what is shaped like a part over each group of `limit`."""
-    return values.sum((2, 4, *({-2: 1, -1: 3}[axis] for axis in limit.over)), keepdim=True)[:, :, 0, :, 0]
+    if limit.shape[-1] == values.shape[1]:
+        return values.sum((2, 3, 4))
+    return group_sums(values.sum((2, 4)).flatten(1), limit)
 
 
-def _for_columns(values: Tensor) -> Tensor:
-    return values[:, :, None, :, None]
+def _for_columns(values: Tensor, x: Tensor) -> Tensor:
+    """Shape a value for each group so that it broadcasts against the part `x`."""
+    blocks = x.shape[1]
+    return spread(values, blocks * (x.shape[3] if values.shape[1] > blocks else 1)).unflatten(1, (blocks, 1, -1, 1))
 
 
 def _joined(views: Sequence[Tensor], first_axis: int = 1) -> Tensor:

@@ -14,21 +14,32 @@ Gradient = Callable[[Tensor], Tensor]
 
 HEADROOM = 1.001
 """Keeps the level of a term at its ceiling finite."""
+_RESOLVED = 1024  # rounding units
 
 
 class LogitLevels(NamedTuple):
-    """For terms between 0 and a ceiling. Differences count in proportion near either end. Both are `(n, 1)`."""
+    """For terms below a ceiling: `log((slope * term + floor) / (top - term))`, with all three `(n, 1)`.
 
+    Differences count in proportion near the ceiling, and with a slope of 1 also near 0.
+    """
+
+    slope: Tensor
     floor: Tensor
     top: Tensor
 
     @classmethod
     def below(cls, ceiling: Tensor) -> "LogitLevels":
-        return cls(torch.finfo(ceiling.dtype).tiny ** 0.25 * ceiling, HEADROOM * ceiling)
+        """For terms between 0 and `ceiling`."""
+        return cls(torch.ones_like(ceiling), torch.finfo(ceiling.dtype).tiny ** 0.25 * ceiling, HEADROOM * ceiling)
+
+    @classmethod
+    def negative(cls, unit: Tensor) -> "LogitLevels":
+        """For terms below 0, whose rounding errors are those of `unit`."""
+        return cls(torch.zeros_like(unit), unit, _RESOLVED * torch.finfo(unit.dtype).eps * unit)
 
     def __call__(self, terms: Tensor) -> tuple[Tensor, Gradient]:
-        low, high = terms + self.floor, self.top - terms
-        return (low / high).log(), lambda weights: (weights / low).addcdiv(weights, high)
+        low, high = self.floor.addcmul(self.slope, terms), self.top - terms
+        return (low / high).log(), lambda weights: (weights / high).addcdiv(weights * self.slope, low)
 
 
 class AsinhLevels(NamedTuple):

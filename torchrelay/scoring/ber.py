@@ -14,7 +14,7 @@ from torchrelay.utils.checks import check_choice, check_integer
 from torchrelay.utils.devices import has_double
 from torchrelay.utils.linalg import MOST_MATRICES, identity
 from torchrelay.utils.seeded import Purpose, Stream, check_seed, top_bits
-from torchrelay.utils.tensors import broadcast_batches, finite_draws, flatten_batch, for_draws
+from torchrelay.utils.tensors import broadcast_batches, finite_draws, flatten_batch, for_draws, product
 from torchrelay.utils.warnings import InvalidDrawWarning, warn
 
 # A draw's channel uses are generated in parts of this length. It is part of what a seed means: never change it.
@@ -48,8 +48,9 @@ def ber(
     two-way it cancels its own signal exactly; `solution.W` is not used. A draw that is `INVALID_INPUT` or holds NaN
     or infinity sends no bits.
 
-    With direct links, a receiver detects from both slots. Where the channels are estimates, the symbols pass through
-    true channels that are drawn anew for each use, and receivers know only the estimates and the errors' variances.
+    With direct links in half duplex, a receiver detects from both slots. Where the channels are estimates, the symbols
+    pass through true channels that are drawn anew for each use, and receivers know only the estimates and the errors'
+    variances.
 
     Args:
         network: The channels and noise to send over.
@@ -84,11 +85,11 @@ def ber(
     batch = broadcast_batches({"network": network.batch_shape, "solution": solution.status.shape})
     designed = solution.status.to(device) != Status.INVALID_INPUT
     network, designed = network.flattened(batch), flatten_batch(designed, 0, batch)
-    B, F = flatten_batch(B, 3, batch), flatten_batch(F, 2, batch)
+    B, F = flatten_batch(B, 3, batch), flatten_batch(F, topology.relay_axes, batch)
     constellation = Constellation(BITS_PER_SYMBOL[modulation], device)
     errors = torch.zeros(len(B), topology.nodes, dtype=torch.int64, device=device)
     finite = torch.zeros_like(designed)
-    width = F.shape[-1] + sum(topology.streams) + max(topology.rx_antennas)
+    width = network.H.shape[-2] + sum(topology.streams) + max(topology.rx_antennas)
     samples = width * (min(symbols, _USES_PER_PART) + F.shape[-1] + sum(topology.rx_antennas))
     step = max(1, _SAMPLES_AT_ONCE["cpu" if B.is_cpu else "accelerator"] // samples)
     step = min(step, MOST_MATRICES)
@@ -127,7 +128,7 @@ class Transmission:
         network = network.to(torch.complex128)
         (H, G), extras, (B_scale, F_scale, _) = unit_channels(network), unit_extras(network), design_scales(network)
         B, F = B / B_scale, F / F_scale
-        self.finite = finite_draws(H @ B, G @ F.unsqueeze(1), *extras.tensors())
+        self.finite = finite_draws(H @ B, G, F, *extras.tensors())
 
         def cleared(x: Tensor) -> Tensor:
             return x.where(for_draws(self.finite, x), 0)
@@ -157,7 +158,7 @@ class Transmission:
 
     def count_errors(self, seed: int, draws: range, part: int, uses: int) -> Tensor:
         """`(n, J)`: the bit errors in one part of each draw."""
-        topology, extras, points, relay = self.topology, self.extras, self.constellation.points, self.F.shape[-1]
+        topology, extras, points, relay = self.topology, self.extras, self.constellation.points, self.H.shape[-2]
 
         def noise(purpose: Purpose, user: int, antennas: int) -> Tensor:
             return (
@@ -178,22 +179,24 @@ class Transmission:
         if extras.uplink_error is not None:
             for j, x in enumerate(sent):
                 arriving[j] += noise(Purpose.UPLINK_ERROR, j, relay) * spread(extras.uplink_error[:, j], x).sqrt()
-        at_relay = noise(Purpose.RELAY_NOISE, 0, relay)
+        at_relay = noise(Purpose.RELAY_NOISE, 0, relay) * (not topology.passive)
         for x in arriving:
             at_relay += x
-
-        errors = []
+        errors, F = [], topology.as_blocks(self.F)
         for k, (matched, gram) in enumerate(self.receivers):
             antennas = topology.rx_antennas[k]
-            uncancelled = at_relay - arriving[k] if topology.two_way else at_relay
+            uncancelled = topology.in_blocks((at_relay - arriving[k] if topology.two_way else at_relay).mT)
             received = noise(Purpose.DESTINATION_NOISE, k, antennas)
             if extras.downlink_error is not None:
-                received *= (1 + spread(extras.downlink_error[:, k], uncancelled @ self.F.mT)).sqrt()
-            received.baddbmm_(uncancelled, (self.G[:, k, :antennas] @ self.F).mT)
+                received *= (1 + spread(extras.downlink_error[:, k], product(F, uncancelled).flatten(1, 2).mT)).sqrt()
+            paths = product(F.mT, topology.in_blocks(self.G[:, k, :antennas].mT))
+            received.baddbmm_(uncancelled.flatten(1, 2).mT, paths.flatten(1, 2))
             if extras.direct is not None:
-                direct = extras.direct[:, k, :, :antennas].mT.flatten(1, 2)
-                first_slot = noise(Purpose.FIRST_SLOT_NOISE, k, antennas).baddbmm_(torch.cat(sent, -1), direct)
-                received = torch.cat([received, first_slot], -1)
+                direct = torch.cat(sent, -1) @ extras.direct[:, k, :, :antennas].mT.flatten(1, 2)
+                if topology.full_duplex:
+                    received += direct
+                else:
+                    received = torch.cat([received, direct + noise(Purpose.FIRST_SLOT_NOISE, k, antennas)], -1)
             decided = self.detect(received @ matched.mT, gram)
             errors.append(self.constellation.bit_errors(labels[topology.wanted[k]], decided).sum((-2, -1)))
         return torch.stack(errors, -1)

@@ -21,6 +21,18 @@ _MOST_GAIN, _LEAST_WEIGHT = 1e60, 1e-30
 _MARGIN = {torch.float32: 1e-5, torch.float64: 1e-10}
 _SLAB_ENTRIES = {"cpu": 2**17, "accelerator": 2**22}
 
+# Each of these only removes designs or adds noise. Without direct links, full duplex changes no error.
+_COVERED = {
+    "source_antenna_power",
+    "relay_antenna_power",
+    "h_error_variance",
+    "g_error_variance",
+    "relay_block_size",
+    "relay_block_power",
+    "base_station",
+    "full_duplex",
+}
+
 _STEPS_FOR_ALL, _STEPS_FOR_SOME, _PRICE_STEPS = 24, 6, 24
 _FIRST_LENGTH, _LAST_LENGTH = 0.2, 0.03
 
@@ -45,7 +57,8 @@ def lower_bound(network: Network, *, objective: str = "max", weights: Any = None
     """Return a value that the objective of no feasible design falls below, so a limit on what any solver can gain.
 
     It is within a few percent of the optimum for similar users in one-way relaying, and looser for users at different
-    distances, two-way relaying, antenna limits and channel errors. Direct links and other objectives are refused.
+    distances, two-way relaying, antenna limits, channel errors, blocks and base stations. Direct links, passive
+    surfaces and other objectives are refused.
 
     Args:
         network: The batch of networks.
@@ -81,8 +94,9 @@ def lower_bound(network: Network, *, objective: str = "max", weights: Any = None
 def _check_covered(network: Network, objective: Any) -> None:
     if not isinstance(objective, str) or objective not in ("max", "sum"):
         raise ValueError(f"lower_bound has a proof only for the objectives 'max' and 'sum', got {objective!r}")
-    if network.direct is not None:
-        raise ValueError("lower_bound has no proof for a network with direct links: `direct` must be None")
+    for name in network.options:
+        if name not in _COVERED:
+            raise ValueError(f"lower_bound has no proof for a network with `{name}`")
 
 
 def _slab_size(network: Network) -> int:
@@ -117,8 +131,9 @@ def _plain_channels(network: Network) -> tuple[Tensor, Tensor]:
     if extras.source_antenna_power is not None:
         antennas = network.topology.precoder_mask(up.device)[..., 0]
         up_loss = up_loss / (extras.source_antenna_power * antennas).sum(-1).clamp_max(1)
-    if extras.relay_antenna_power is not None:
-        down_loss = down_loss / extras.relay_antenna_power.sum(-1, keepdim=True).clamp_max(1)
+    for parts in extras.relay_antenna_power, extras.relay_block_power:
+        if parts is not None:
+            down_loss = down_loss.maximum(1 / parts.sum(-1, keepdim=True))
     if extras.uplink_error is not None:
         up_loss = up_loss + extras.uplink_error
     # Two-way, a node cancels its own part of what the relay sends, so its error does not grow with the whole power.

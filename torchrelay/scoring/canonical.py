@@ -33,7 +33,8 @@ def canonical(network: Network, solution: Solution, streams: str = "equal") -> S
 
     The phases of `F` and of each diagonal stream make their inner products with fixed references real and positive.
     With only one sender, `F` has a free phase for each singular vector of the downlink. Those are fixed too, unless
-    the relay has antenna limits, since they move power between its antennas.
+    the relay has antenna limits or blocks, since they move power between its antennas. In full duplex with direct
+    links, the phase of `F` is part of the design and stays.
 
     The result jumps where two of a user's diagonal errors cross, or where such an inner product is zero. Where errors
     are equal, as with identity channels, a fixed rule breaks the tie and the gradient is finite. Designs whose errors
@@ -67,7 +68,7 @@ def canonical(network: Network, solution: Solution, streams: str = "equal") -> S
         return solution
 
     flat = network.flattened(batch)
-    design = [flatten_batch(x, own, batch) for x, own in zip(given, (3, 2, 3), strict=True)]
+    design = [flatten_batch(x, own, batch) for x, own in zip(given, (3, network.topology.relay_axes, 3), strict=True)]
     designed = solution.status.to(flat.H.device).flatten() != Status.INVALID_INPUT
     valid = designed & finite_draws(*flat.tensors(), *design)
     check_values(_warn_of_unusable_draws, designed & ~valid)
@@ -106,9 +107,11 @@ def _turned(
     turns = stream_turns(B, error_covariance(network, B, F).roll(partner, 1), topology, equal, tolerance)
     # With direct links, the lower rows of W take the first slot, which F does not touch.
     relayed, direct = W.tensor_split([max(topology.rx_antennas)], -2)
-    phase = relay_phase(F)
-    F, relayed = phase * F, phase.unsqueeze(1) * relayed
-    if network.relay_antenna_power is None:
+    free = not topology.full_duplex or network.direct is None
+    if free:
+        phase = relay_phase(topology.as_blocks(F).flatten(1, 2))
+        F, relayed = topology.for_relay(phase.flatten()) * F, phase.unsqueeze(1) * relayed
+    if free and network.relay_antenna_power is None and not topology.blocks:
         # A relay that serves a single receiver has a free phase for each mode, but those move power between antennas.
         served = _lone_sender(network, B, tolerance / 100).roll(partner, 1)[..., None, None]
         turned, turn = mode_turns(F, (unit_channels(network)[1] * served).sum(1))
@@ -146,8 +149,7 @@ def stream_turns(B: Tensor, errors: Tensor, topology: Topology, equal: bool, tol
 
 def relay_phase(F: Tensor) -> Tensor:
     """`(..., 1, 1)`, the factor that fixes the phase of `F`."""
-    size = F.shape[-1]
-    return _undo_phase((_reference(size, size, F).conj() * normalized(F)).sum((-2, -1), keepdim=True))
+    return _undo_phase((_reference(F.shape[-2], F.shape[-1], F).conj() * normalized(F)).sum((-2, -1), keepdim=True))
 
 
 def mode_turns(F: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchrelay.model.objectives import FUNCTION
 from torchrelay.model.problem import Problem, ScoredDesign
 from torchrelay.utils.devices import to_device
-from torchrelay.utils.tensors import energy, to_longest
+from torchrelay.utils.tensors import to_longest
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,17 +97,13 @@ _MOST_LAG = 10**-7.5
 
 def blocked_receivers(problem: Problem) -> Tensor:
     """`(n, J)`: the receivers with weight whose NMSE no design can lower by `LEAST_REACH`, and whose two hops together
-    lie over 75 dB below those of the best placed one. So a network is not blocked for being weak as a whole.
-
-    With the gains `a` and `b` of its two hops, a receiver's MSE cannot fall by more than `min(a, b, a b)`.
-    """
+    lie over 75 dB below those of the best placed one. So a network is not blocked for being weak as a whole."""
     # A user's own objective has no weights by which to leave a receiver out.
     wanted = (problem.weights > 0) & (problem.objective != FUNCTION)
-    both = problem.gains.prod(1) * wanted
-    reach = problem.gains.amin(1).minimum(both) / both.new_tensor(problem.topology.streams)
-    if problem.extras.direct is not None:
-        reach = reach + energy(problem.extras.direct.detach().diagonal(dim1=1, dim2=2).movedim(-1, 1))
-    return wanted & (reach < LEAST_REACH) & (both < _MOST_LAG * both.amax(1, keepdim=True))
+    most, both = problem.reach
+    both = both * wanted
+    weak = most < LEAST_REACH * both.new_tensor(problem.topology.streams)
+    return wanted & weak & (both < _MOST_LAG * both.amax(1, keepdim=True))
 
 
 def serving_the_rest(problem: Problem, design: Callable[[Problem], Result]) -> Result:

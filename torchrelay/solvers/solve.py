@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrelay.model.limits import excess
 from torchrelay.model.network import Network, check_network
 from torchrelay.model.objectives import Objective, as_objective
 from torchrelay.model.problem import Problem, ScoredDesign, checked_design, checked_weights, design_scales, unit_problem
@@ -29,6 +30,7 @@ from torchrelay.utils.warnings import DesignWarning, InvalidDrawWarning, warn
 # A solver gets the batch in slabs of about this many matrix entries. That bounds the working memory. On a CPU the
 # figure is for each thread.
 _SLAB_ENTRIES = {"cpu": 2**21, "accelerator": 2**25}
+_MOST_EXCESS = 1e-3  # as a share of a limit
 
 
 @uncompiled
@@ -64,23 +66,29 @@ def solve(
     """
     check_network(network)
     solver, objective, backward = checked_method(solver, objective, backward)
+    built_in = type(solver).__module__.startswith("torchrelay.")
     for name in network.options:
         if name not in solver.honours:
-            raise ValueError(f"{type(solver).__name__} cannot honour the network's {name}: use ProjectedGradient")
+            advice = (
+                "use ProjectedGradient"
+                if built_in
+                else (f"if its design takes that into account, declare `honours = {network.options}` in its class")
+            )
+            raise ValueError(f"{type(solver).__name__} cannot honour the network's {name}: {advice}")
     inputs = {"weights": (checked_weights(network, weights, objective), 1)}
     if init is not None:
         B, F = _init(network, init)
-        inputs |= {"init B": (B, 3), "init F": (F, 2)}
+        inputs |= {"init B": (B, 3), "init F": (F, network.topology.relay_axes)}
     batch = broadcast_batches(
         {"network": network.batch_shape} | {name: x.shape[: x.ndim - own] for name, (x, own) in inputs.items()}
     )
 
-    method, flat = _SlabSolver(solver, objective, backward), network.flattened(batch)
+    method, flat = _SlabSolver(solver, objective, backward, built_in), network.flattened(batch)
     tensors = [*flat.tensors(), *(flatten_batch(*x, batch) for x in inputs.values())]
     run = partial(_solve_flat, method, flat)
     with exact_products(network.H.device):
         # A user's solver may hold parameters of its own, which a sealed graph would cut off.
-        sealed = type(solver).__module__.startswith("torchrelay.") or any(map(is_transformed, tensors))
+        sealed = built_in or any(map(is_transformed, tensors))
         parts = as_one_operation(run, tensors) if sealed else run(*tensors)
     _warn(method)
     return Solution(**{name: x.reshape(batch + x.shape[1:]) for name, x in parts.items()})
@@ -93,9 +101,11 @@ class _SlabSolver:
     solver: Solver
     objective: Objective
     backward: str
+    built_in: bool
     draws: int = 0
     invalid: int = 0
     blocked: int = 0
+    infeasible: int = 0
 
     def solve(self, network: Network, *weights_and_init: Tensor) -> Result:
         """Return the result in physical units, with every field set but perhaps `predicted_mse`."""
@@ -117,7 +127,14 @@ class _SlabSolver:
             problem = replace(problem, init=problem.feasible(init[0] / scales[0], init[1] / scales[1]))
         result = (self.solver if len(problem) else Naive()).design(problem)
         self.blocked += int(blocked_receivers(problem).any(1).sum())
-        return _in_physical_units(problem, result, scales)
+        physical = _in_physical_units(problem, result, scales)
+        if self.built_in or not len(problem):
+            return physical
+        with torch.no_grad():
+            past = excess(problem.H, result.B.to(problem.H), result.F.to(problem.H), problem.topology, problem.extras)
+        self.infeasible += int((past > _MOST_EXCESS).sum())
+        assert physical.status is not None
+        return replace(physical, status=physical.status.masked_fill(past > _MOST_EXCESS, int(Status.FAILED)))
 
 
 def _solve_flat(method: _SlabSolver, like: Network, *tensors: Tensor) -> dict[str, Tensor]:
@@ -139,7 +156,15 @@ def _warn(method: _SlabSolver) -> None:
         f"have a blocked user, whose link is so weak that no design lowers its NMSE below {1 - LEAST_REACH}. "
         "The optimizers serve the other users; its NMSE stays in the results"
     )
-    for count, kind, message in (method.invalid, InvalidDrawWarning, invalid), (method.blocked, DesignWarning, blocked):
+    infeasible = (
+        f"got a design from {type(method.solver).__name__} that is past its limits, so their status is FAILED: "
+        "end its design with problem.feasible(B, F)"
+    )
+    for count, kind, message in (
+        (method.invalid, InvalidDrawWarning, invalid),
+        (method.blocked, DesignWarning, blocked),
+        (method.infeasible, DesignWarning, infeasible),
+    ):
         if count:
             warn(kind(f"{count} of {method.draws} draws {message}"))
 
@@ -175,7 +200,7 @@ def _init(network: Network, init: Any) -> list[Tensor]:
 def _slab_size(network: Network) -> int:
     topology, relay = network.topology, network.H.shape[-2]
     side = topology.nodes * max(topology.tx_antennas + topology.rx_antennas)
-    entries = 2 * side * (side + min(side, relay))
+    entries = 2 * side * (side + relay)
     if network.H.is_cpu:
         return max(1, _SLAB_ENTRIES["cpu"] * torch.get_num_threads() // entries)
     return max(1, min(_SLAB_ENTRIES["accelerator"] // entries, MOST_MATRICES // topology.nodes))

@@ -30,20 +30,24 @@ def as_tensor(name: str, value: Any) -> Tensor:
         array = array.astype(float)
     if array.dtype.kind not in "iufc":
         raise TypeError(f"{name} must hold numbers, got {value!r:.80}")
+    # What a broadcast view repeats is converted only once.
+    shape, array = array.shape, array[(*(slice(None if stride else 1) for stride in array.strides), ...)]
     if array.dtype.type in (np.longdouble, np.clongdouble):
         array = array.astype(complex if array.dtype.kind == "c" else float)
     plain_strides = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
     if not (array.dtype.isnative and array.flags.writeable and plain_strides):
         array = array.astype(array.dtype.newbyteorder("="), order="C")
-    return torch.from_numpy(array)
+    return torch.from_numpy(array).expand(shape)
 
 
 def as_real(name: str, value: Any, like: Tensor, *, zero_allowed: bool = False) -> Tensor:
     """Return positive, finite numbers in the real precision and on the device of `like`."""
+    dtype = like.dtype.to_real()
+    if type(value) in (int, float) and 1e-30 < value < 1e30:
+        return torch.full((), float(value), dtype=dtype, device=like.device)
     given = as_tensor(name, value)
     if given.is_complex() or given.dtype == torch.bool:
         raise TypeError(f"{name} must be real, got {given.dtype}")
-    dtype = like.dtype.to_real()
 
     def check(values: Tensor) -> None:
         real = values.to(dtype)
@@ -131,3 +135,8 @@ def map_tensors(change: Callable[..., Tensor], *trees: Any) -> Any:
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """`(n,)`: the real inner product of each draw's entries."""
     return (a.conj() * b).real.flatten(1).sum(1)
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """`a @ b`, which for a column and a row is far faster entry by entry."""
+    return a * b if a.shape[-1] == 1 else a @ b

@@ -17,13 +17,13 @@ from torch import Tensor
 from torchrelay.model.objectives import CovarianceObjective, as_objective
 from torchrelay.model.problem import Problem, ScoredDesign
 from torchrelay.model.spans import within_spans
-from torchrelay.optim.feasible import FeasibleSet, Limit, Part
-from torchrelay.optim.formulation import Gradient, LogitLevels
+from torchrelay.optim.feasible import FeasibleSet, Part
+from torchrelay.optim.formulation import Gradient
 from torchrelay.optim.lbfgs import lbfgs
 from torchrelay.optim.race import Effort, race
 from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.solvers.factors import Factors, from_design, to_design
-from torchrelay.solvers.gradient.factored_mse import FactoredMse, factor_shape, stream_weights
+from torchrelay.solvers.gradient.factored_mse import FactoredMse, factor_shape
 from torchrelay.solvers.gradient.formulation import RelayFormulation
 from torchrelay.solvers.gradient.starts import CAUTIOUS_STRIDE, varied_factors
 from torchrelay.solvers.starts import informed_factors
@@ -37,7 +37,9 @@ _LEAST_FOR_FAIRNESS = 4  # extra starts
 
 
 def is_factorable(problem: Problem) -> bool:
-    return not problem.extras.tensors() and not isinstance(problem.objective, CovarianceObjective)
+    topology = problem.topology
+    plain = not (problem.extras.tensors() or topology.blocks or topology.base_station)
+    return plain and not isinstance(problem.objective, CovarianceObjective)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,7 @@ class Factored(RelayFormulation):
     def feasible_set(self) -> FeasibleSet:
         senders, blocks, *rest = factor_shape(self.problem)
         weight, most = self.problem.weights.new_tensor([self.block_weights, [1, torch.inf, torch.inf] * senders])
-        part = Part((senders * blocks, rest[0], rest[1], 2), weight, (Limit(most.unsqueeze(1), (-1,)),))
+        part = Part((senders * blocks, rest[0], rest[1], 2), weight, (most,))
         return FeasibleSet((part,), FIRST_SCALE * senders)
 
     @cached_property
@@ -76,11 +78,6 @@ class Factored(RelayFormulation):
 
     def terms(self, x: Tensor) -> tuple[Tensor, Gradient]:
         return self._mse.terms(x)
-
-    def levels(self, x: Tensor) -> LogitLevels:
-        problem = self.problem
-        unserved = stream_weights(problem).sum(2).roll(problem.topology.wanted[0], 1)
-        return LogitLevels.below(problem.objective.value(unserved, problem.topology).unsqueeze(1))
 
     def pack(self, factors: Factors) -> Tensor:
         _, _, streams, columns, _ = factor_shape(self.problem)

@@ -2,15 +2,20 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar, Self
 
+import torch
 from torch import Tensor
 
+from torchrelay.model.objectives import CovarianceObjective, RateObjective
 from torchrelay.model.problem import Problem, ScoredDesign
-from torchrelay.optim.formulation import Formulation
+from torchrelay.optim.formulation import AsinhLevels, Formulation, Levels, LogitLevels
 from torchrelay.optim.lbfgs import lbfgs
 from torchrelay.optim.race import Effort
 from torchrelay.optim.search import Outcome, Settings, Starts
+
+_LEAST_UNIT = 1e-3  # of the gain over a network that delivers nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +37,27 @@ class RelayFormulation(Formulation):
 
     def take(self, draws: Tensor) -> Self:
         return self.on(self.problem[draws])
+
+    def levels(self, x: Tensor) -> Levels:
+        """Relative to an MSE, to its gain at a low SNR, and to a rate."""
+        if self.fixed_levels:
+            return self.fixed_levels
+        origin = self.terms(x)[0].amax(1, keepdim=True)
+        # The unit is the distance from 0, or from the value when nothing gets through if that is less.
+        gain = (self.problem.unserved_terms().amax(1, keepdim=True) - origin).abs().nan_to_num(0, 0)
+        unit = origin.abs().clamp(_LEAST_UNIT * gain, gain).where(gain > 0, origin.abs())
+        unit = unit.maximum(256 * torch.finfo(x.dtype).eps * origin.abs())
+        return AsinhLevels(origin, unit.where(unit > 0, 1))
+
+    @cached_property
+    def fixed_levels(self) -> LogitLevels | None:
+        """Those of a built-in objective, which do not depend on the start."""
+        objective, weights, topology = self.problem.objective, self.problem.weights, self.problem.topology
+        if isinstance(objective, RateObjective):
+            return LogitLevels.negative(weights.amax(1, keepdim=True))
+        if isinstance(objective, CovarianceObjective):
+            return None
+        return LogitLevels.below(objective.value(weights * topology.stream_counts(weights.device), topology)[:, None])
 
     @abstractmethod
     def starts(self, count: int, seed: int) -> Starts:

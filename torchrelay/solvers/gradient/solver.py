@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchrelay.model.network import OPTIONAL
+from torchrelay.model.network import OPTIONS
 from torchrelay.model.objectives import FUNCTION, CovarianceObjective, KnownObjectives
 from torchrelay.model.problem import Problem, ScoredDesign
 from torchrelay.model.solution import Status
@@ -21,7 +21,6 @@ from torchrelay.solvers.gradient.factored import is_factorable
 from torchrelay.solvers.gradient.formulation import RelayFormulation
 from torchrelay.solvers.gradient.general import General
 from torchrelay.solvers.gradient.native.kernel import KERNELS, choose_kernel
-from torchrelay.solvers.gradient.proxy import proxy_problem
 from torchrelay.solvers.gradient.starts import EFFORTS, effort_levels
 from torchrelay.solvers.naive import naive_design
 from torchrelay.utils.checks import check_choice, check_flag, check_integer, check_nonnegative
@@ -69,7 +68,7 @@ class ProjectedGradient(Solver):
 
     backward_modes: ClassVar[tuple[str, ...]] = "implicit", "envelope", "unroll"
     objectives = KnownObjectives(mse_only=False)
-    honours = tuple(OPTIONAL)
+    honours = OPTIONS
     revision = 2
 
     def __post_init__(self) -> None:
@@ -116,7 +115,7 @@ class ProjectedGradient(Solver):
         starts = 1 + (self.restarts or 0)
         kinds = _needs_double(problem).long()
         if automatic:
-            kinds = kinds + 2 * effort_levels(proxy_problem(problem))
+            kinds = kinds + 2 * effort_levels(problem) if is_factorable(problem) else kinds
 
         def design(group: Problem, kind: int) -> Result:
             effort = EFFORTS[kind // 2] if automatic else Effort(starts, starts, automatic=False)

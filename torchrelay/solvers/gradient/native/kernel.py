@@ -66,7 +66,7 @@ class Native(Factored):
         return tuple(term_of[k] for k in self.problem.topology.wanted), stream_weights(self.problem)
 
     def _call(self, function: str, *arguments: Any) -> list[Tensor]:
-        problem, sizes, threads = self.problem, self.problem.topology.sizes, torch.get_num_threads()
+        problem, sizes, threads = self.problem, self.problem.topology.sizes[:4], torch.get_num_threads()
         given = problem.H, problem.G, *arguments
         arrays = [x.contiguous().numpy(force=True) if isinstance(x, Tensor) else x for x in given]
         if threads > 1 and len(problem) >= _DRAWS_FOR_A_THREAD * threads:
