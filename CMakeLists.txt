@@ -15,9 +15,24 @@ find_package(Threads REQUIRED)
 
 set(home torchrelay/solvers/gradient/native)
 
+# Each build carries a fingerprint of its source, by which native/builds.py tells whether it fits a source tree.
+file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${home}/src/[a-z]*.[ch]pp)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${sources})
+foreach(source IN LISTS sources)
+  file(SHA256 "${source}" digest)
+  list(APPEND digests ${digest})
+endforeach()
+list(SORT digests)
+string(CONCAT digests ${digests})
+string(SHA256 fingerprint "${digests}")
+file(CONFIGURE OUTPUT fingerprint.cpp CONTENT [[
+extern "C" __attribute__((used, visibility("default"))) const char torchrelay_fingerprint[] = "@fingerprint@";
+]] @ONLY)
+
 # Each instruction set gets a module of its own. Within one, the linker could pick another's copy of an inline function.
 function(add_variant name)
-  nanobind_add_module(_${name} NOMINSIZE NB_SUPPRESS_WARNINGS ${home}/src/binding.cpp)
+  nanobind_add_module(_${name} NOMINSIZE NB_SUPPRESS_WARNINGS ${home}/src/binding.cpp
+                      "${CMAKE_CURRENT_BINARY_DIR}/fingerprint.cpp")
   target_compile_definitions(_${name} PRIVATE TORCHRELAY_MODULE=_${name})
   target_compile_options(_${name} PRIVATE -fno-math-errno -ffp-contract=fast -Wall -Wextra -Wshadow ${ARGN})
   target_link_libraries(_${name} PRIVATE Threads::Threads)

@@ -6,7 +6,7 @@ import pytest
 
 import torchrelay as tr
 from tests.solvers.gradient.networks import arguments, network, unit_problem
-from torchrelay.solvers.gradient.native import kernel
+from torchrelay.solvers.gradient.native import builds, kernel
 
 
 def sized(draws, pairs, antennas):
@@ -37,12 +37,13 @@ def test_native_says_why_it_cannot_serve():
 
 def test_without_the_kernel_torch_runs_and_the_user_is_told_once(monkeypatch):
     monkeypatch.setattr(kernel, "variants", tuple)
-    kernel.warn_of_missing_kernel.cache_clear()
+    monkeypatch.setattr(builds, "MISSING", "the cause")
+    builds.warn_of_missing_kernel.cache_clear()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         tr.solve(network("one_way"), tr.ProjectedGradient(kernel="torch"))
         assert not caught
         assert all(tr.solve(network("one_way")).converged.all() for _ in range(2))
-    assert ["C++17 compiler" in str(warning.message) for warning in caught] == [True]
+    assert ["the cause" in str(warning.message) for warning in caught] == [True]
     with pytest.raises(ValueError, match="kernel='native' is missing"):
         tr.solve(network("one_way"), tr.ProjectedGradient(kernel="native"))
