@@ -2,9 +2,9 @@
 defaults:
   - _config
   - _self_
+  - channels: rayleigh
   - scenario: one_way
   - backend: gradient
-  - channels: rayleigh
   - experiment: null
   - override hydra/help: torchrelay
   - override hydra/job_logging: none

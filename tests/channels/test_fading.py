@@ -195,3 +195,13 @@ def test_bad_estimate_arguments_are_named(bad):
     H, G = rayleigh(1)
     with pytest.raises(ValueError, match=f"{next(iter(bad))} must .* got"):
         estimate(**{"H": H, "G": G, "error_db": -10, "seed": 0} | bad)
+
+
+@each_model
+def test_without_normalizing_an_entry_has_its_path_gain(model):
+    H, G = model(4000, normalize=False, destination_loss_db=[0, 98])
+    gains = torch.cat([x.abs().square().mean((0, 2, 3)) for x in (H, G)])
+    np.testing.assert_allclose(gains, [1, 1, 1, 10**-9.8], rtol=0.04)
+    torch.testing.assert_close(H, model(4000)[0] * math.sqrt(2))
+    with pytest.raises(TypeError, match="normalize must be True or False"):
+        model(1, normalize="no")

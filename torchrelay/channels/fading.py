@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchrelay.utils.checks import check_integer, check_nonnegative, check_sizes
+from torchrelay.utils.checks import check_flag, check_integer, check_nonnegative, check_sizes
 from torchrelay.utils.seeded import Purpose, Stream, check_seed
 from torchrelay.utils.tensors import as_tensor
 
@@ -22,6 +23,16 @@ Channel = Any
 Matrices = NDArray[Any]
 
 
+class Part(IntEnum):
+    """Further streams of a `Purpose`, as their `part`. Published results rest on these codes too."""
+
+    SOURCE_PLACE = 1
+    RELAY_PLACE = 2
+    DESTINATION_PLACE = 3
+    SURFACE = 4
+    PHASE = 2**16  # Plus the number of the link's other end.
+
+
 class Sampler:
     """Draws the 2K channels of a network, once their sizes and path losses are checked."""
 
@@ -30,8 +41,8 @@ class Sampler:
     ) -> None:
         check_sizes(pairs, 1, relay, 1)
         self.relay = int(relay)
-        self.sources = _per_pair("source_antennas", sources, pairs)
-        self.destinations = _per_pair("destination_antennas", destinations, pairs)
+        self.sources = per_pair("source_antennas", sources, pairs)
+        self.destinations = per_pair("destination_antennas", destinations, pairs)
         for source, destination in zip(self.sources, self.destinations, strict=True):
             check_sizes(pairs, source, relay, destination)
         self.listed = _is_list(sources) or _is_list(destinations)
@@ -39,11 +50,19 @@ class Sampler:
         self.destination_gains = _gains("destination_loss_db", destination_loss, pairs)
 
     def draw(
-        self, count: int, seed: int, first: int, dtype: Any, device: Any, model: Callable[..., Matrices]
+        self,
+        count: int,
+        normalize: bool,
+        seed: int,
+        first: int,
+        dtype: Any,
+        device: Any,
+        model: Callable[..., Matrices],
     ) -> tuple[Channel, Channel]:
         """Draw unit Gaussian matrices `X`, and scale `model(X, its stream, its draws)` to each link's variance."""
         per_draw = self.relay * sum(self.sources + self.destinations)
         check_integer("realizations", count, 0, MAX_DRAWN_ENTRIES // per_draw)
+        check_flag("normalize", normalize)
         check_seed(seed, first)
         dtype = torch.promote_types(torch.get_default_dtype(), torch.complex64) if dtype is None else dtype
         if dtype not in (torch.complex64, torch.complex128):
@@ -60,7 +79,7 @@ class Sampler:
                 for start in range(0, count, step):
                     draws = range(first, first + count)[start : start + step]
                     X = stream.normal(draws, rows * columns).numpy().reshape(-1, rows, columns)
-                    X = model(X, stream, draws) * (gains[k] / math.sqrt(columns))
+                    X = model(X, stream, draws) * (gains[k] / math.sqrt(columns if normalize else 1))
                     user[start : start + step] = torch.from_numpy(X).to(dtype)
             return result
 
@@ -73,7 +92,7 @@ def _is_list(value: Any) -> bool:
     return (isinstance(value, Sequence) and not isinstance(value, str)) or getattr(value, "ndim", 0) > 0
 
 
-def _per_pair(name: str, value: Any, pairs: int) -> list[Any]:
+def per_pair(name: str, value: Any, pairs: int) -> list[Any]:
     values = value.tolist() if hasattr(value, "tolist") else value
     if not _is_list(values):
         return [values] * pairs
@@ -83,7 +102,7 @@ def _per_pair(name: str, value: Any, pairs: int) -> list[Any]:
 
 
 def _gains(name: str, loss_db: Any, pairs: int) -> list[float]:
-    losses = as_tensor(name, _per_pair(name, loss_db, pairs))
+    losses = as_tensor(name, per_pair(name, loss_db, pairs))
     if losses.ndim > 1 or losses.is_complex() or not (losses.abs() <= 300).all():
         raise ValueError(f"{name} must hold real numbers from -300 to 300, got {loss_db!r}")
     return [10 ** (-loss / 20) for loss in losses.tolist()]
@@ -98,6 +117,7 @@ def rayleigh(
     destination_antennas: int | Sequence[int],
     source_loss_db: float | Sequence[float] = 0,
     destination_loss_db: float | Sequence[float] = 0,
+    normalize: bool = True,
     seed: int = 0,
     first: int = 0,
     dtype: torch.dtype | None = None,
@@ -113,6 +133,8 @@ def rayleigh(
         destination_antennas: Nd: one count, or one for each pair.
         source_loss_db: The path loss that divides the variance of `H_k`: one number, or one for each pair.
         destination_loss_db: The same for `G_k`.
+        normalize: False gives every entry a variance of 1 before path loss, so that a larger array gains as it does
+            physically. By default, as in the paper, `G` loses a further `10 log10(Nr)` dB and `H` `10 log10(Ns)`.
         seed: Selects the sequence of realizations.
         first: The index of the first realization; those before it cost nothing.
         dtype: complex64 or complex128; by default the one that matches torch's default dtype. Values are drawn in
@@ -128,7 +150,7 @@ def rayleigh(
     (torch.Size([5, 3, 6, 2]), torch.Size([5, 3, 4, 6]))
     """
     sampler = Sampler(pairs, source_antennas, relay_antennas, destination_antennas, source_loss_db, destination_loss_db)
-    return sampler.draw(realizations, seed, first, dtype, device, lambda X, stream, draws: X)
+    return sampler.draw(realizations, normalize, seed, first, dtype, device, lambda X, stream, draws: X)
 
 
 def kronecker(
@@ -143,6 +165,7 @@ def kronecker(
     destination_correlation: Any = 0,
     source_loss_db: float | Sequence[float] = 0,
     destination_loss_db: float | Sequence[float] = 0,
+    normalize: bool = True,
     seed: int = 0,
     first: int = 0,
     dtype: torch.dtype | None = None,
@@ -163,7 +186,7 @@ def kronecker(
         rx, tx = (relay, source) if stream.purpose == Purpose.H else (destination, relay)
         return rx[X.shape[-2]] @ X @ tx[X.shape[-1]].T
 
-    return sampler.draw(realizations, seed, first, dtype, device, correlate)
+    return sampler.draw(realizations, normalize, seed, first, dtype, device, correlate)
 
 
 def rician(
@@ -176,6 +199,7 @@ def rician(
     k_factor: float = 1,
     source_loss_db: float | Sequence[float] = 0,
     destination_loss_db: float | Sequence[float] = 0,
+    normalize: bool = True,
     seed: int = 0,
     first: int = 0,
     dtype: torch.dtype | None = None,
@@ -196,7 +220,7 @@ def rician(
         turns = Stream(seed, purpose, stream.user).uniform(draws, 3)
         return direct * line_of_sight(turns, X.shape[-2], X.shape[-1]) + scattered * X
 
-    return sampler.draw(realizations, seed, first, dtype, device, add_path)
+    return sampler.draw(realizations, normalize, seed, first, dtype, device, add_path)
 
 
 def correlation_roots(name: str, correlation: Any, sizes: Sequence[int]) -> dict[int, Matrices]:
@@ -232,9 +256,15 @@ def line_of_sight(turns: Matrices, rows: int, columns: int) -> Matrices:
 
 
 def direct_links(
-    draws: range, sources: Sequence[int], destinations: Sequence[int], loss_db: Any, seed: int, dtype: torch.dtype
+    draws: range,
+    sources: Sequence[int],
+    destinations: Sequence[int],
+    loss_db: Any,
+    seed: int,
+    dtype: torch.dtype,
+    normalize: bool = True,
 ) -> Tensor:
-    """`(n, K, K, Nd, Ns)`, zero-padded: Rayleigh fading of variance `1 / Ns`, as in `H`, divided by the path loss.
+    """`(n, K, K, Nd, Ns)`, zero-padded: Rayleigh fading of the variance in `H`, divided by the path loss.
 
     `sources` and `destinations` are each user's antennas. `loss_db` is one number, or K lists of K with the loss from
     source j to destination k at `[k][j]`. A draw depends only on the seed and its index.
@@ -248,5 +278,5 @@ def direct_links(
     links = torch.zeros(len(draws), pairs, pairs, max(destinations), max(sources), dtype=dtype, device="cpu")
     for (k, rows), (j, columns) in itertools.product(enumerate(destinations), enumerate(sources)):
         entries = Stream(seed, Purpose.DIRECT, k, j).normal(draws, rows * columns).view(-1, rows, columns)
-        links[:, k, j, :rows, :columns] = entries * (gains[k][j] / math.sqrt(columns))
+        links[:, k, j, :rows, :columns] = entries * (gains[k][j] / math.sqrt(columns if normalize else 1))
     return links

@@ -1,5 +1,7 @@
 """Channels from models and files, against the library called directly."""
 
+import re
+
 import numpy as np
 import pytest
 import scipy.io
@@ -84,3 +86,42 @@ def test_a_users_model_takes_the_keys_of_all_models(cli):
     cli.assert_same_numbers("out", "built_in")
     recorded = [curve["channels"] for curve in cli.config("out")["curves"]]
     assert [(own["error_db"], own["direct_loss_db"]) for own in recorded] == [(-10, 3), (-5, 3)]
+
+
+def test_normalize_reaches_the_direct_links_and_an_older_model_need_not_know_it(cli):
+    line = f"{ONE} backend=naive realizations=2 channels.direct_loss_db=3 designs=npz"
+    cli.run(line)
+    cli.run(f"{line} channels.normalize=false output_dir=whole")
+    usual, whole = (np.load(next((cli.folder / name).glob("designs/*"))) for name in ("out", "whole"))
+    for name, columns in ("H", 2), ("G", 4), ("direct", 2):
+        np.testing.assert_allclose(whole[name], usual[name] * columns**0.5)
+    keys = ", ".join(f"{key}=0" for key in [*SIZES, "source_loss_db", "destination_loss_db", "seed", "first", "dtype"])
+    call = "import torchrelay\ndef model(n, {}, device=0):\n    return torchrelay.rayleigh(n, {})"
+    cli.write("mine/older.py", call.format(keys, re.sub(r"(\w+)=0", r"\1=\1", keys)))
+    line += " --config-dir mine channels._target_=older.model output_dir=own"
+    assert "unknown key channels.normalize" in cli.refused(f"{line} channels.normalize=false")
+    cli.run(line)
+    cli.assert_same_numbers("out", "own")
+
+
+def test_a_coordinate_is_the_x_axis_and_the_run_is_extended_and_repeated(cli, figures):
+    sizes = " ".join(f"scenario.{key}=1" for key in SIZES)
+    laws = "channels.first_hop.k_factor=1e20 channels.second_hop.k_factor=1e20 channels.direct=null"
+    line = f"channels=geometry {sizes} {laws} channels.destinations.radius=0 backend=naive output_dir=out"
+    line += " realizations=1 scenario.source_power_db=0 scenario.relay_power_db=-5 x.key=channels.relay.x"
+    assert "warning" not in cli.run(f"{line} x.values=[50]").err
+    cli.run("channels=geometry backend=naive realizations=1 output_dir=out x.values=[50,160]")
+    a = tr.from_db(117.4 - 35.6 - 22 * np.log10([50, 160]))
+    b = tr.from_db(112.4 - 35.6 - 22 * np.log10([np.hypot(150, 30), 50]))
+    np.testing.assert_allclose(cli.column("out", "worst_nmse"), 1 / (1 + a * b / (a + b + 1)), rtol=1e-6)
+    assert figures[-1].axes[0].get_xlabel() == "Relay: x (m)"
+    cli.run("--config-dir out --config-name config output_dir=again")
+    cli.assert_same_numbers("out", "again")
+
+
+def test_a_users_scenario_overrules_the_noise_of_the_geometry(cli):
+    cli.write("mine/scenario/loud.yaml", "noise_db: -80")
+    cli.write("mine/channels/near.yaml", "defaults: [geometry, _self_]\nrelay: {x: '20'}")
+    cli.run(f"{ONE} --config-dir mine scenario=loud channels=near backend=naive realizations=1")
+    (curve,) = cli.config("out")["curves"]
+    assert curve["scenario"]["noise_db"] == -80 and curve["channels"]["relay"] == {"x": 20, "y": 0, "z": 0, "radius": 0}

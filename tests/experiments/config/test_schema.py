@@ -18,7 +18,7 @@ def test_every_key_is_documented():
     keys = []
     for key, value in OmegaConf.to_container(OmegaConf.structured(schema.Config)).items():
         keys += [f"{key}.{inner}" for inner in value] if isinstance(value, dict) else [key]
-    for model in (schema.Kronecker, schema.Rician, schema.File):
+    for model in (schema.Kronecker, schema.Rician, schema.Geometry, schema.File):
         keys += [f"channels.{field.name}" for field in dataclasses.fields(model)]
     for solver in (tr.ProjectedGradient, tr.Alternating, tr.Simplified):
         keys += [f"backend.{field.name}" for field in dataclasses.fields(solver)]

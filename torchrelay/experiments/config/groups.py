@@ -100,10 +100,13 @@ class Target(NamedTuple):
         return json_values(defaults)
 
 
-def import_target(group: str, keys: Values, reserved: Collection[str], yielding: Collection[str] = ()) -> Target:
+def import_target(
+    group: str, keys: Values, reserved: Collection[str], yielding: Collection[str] = (), idle: Collection[str] = ()
+) -> Target:
     """Return what `keys` name. Its options are all keys but `_target_` and the `reserved` ones.
 
     The `yielding` keys are reserved too, unless it has an argument of that name: users' code may be older than they.
+    For the same reason, the `idle` keys are left out if it cannot take them.
     """
     path = keys.get("_target_")
     if not isinstance(path, str):
@@ -121,6 +124,7 @@ def import_target(group: str, keys: Values, reserved: Collection[str], yielding:
     built_in = module.partition(".")[0] == "torchrelay"
     options |= {key: _as_declared(x, parameters[key], built_in) for key, x in options.items() if key in parameters}
     if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters.values()):
+        options = without(options, *(key for key in idle if key not in parameters))
         for key in options:
             if key not in parameters:
                 raise ValueError(f"{unknown('key', f'{group}.{key}', [*parameters, *reserved])} ({path})")

@@ -227,7 +227,8 @@ class Channels:
             return found
         if found.direct is not None:
             raise ValueError("these channels have direct links of their own: leave out channels.direct_loss_db")
-        return found._replace(direct=direct_links(draws, *self.sizes.each_user(), loss_db, self.seed, self.dtype))
+        users, normalize = self.sizes.each_user(), options.get("normalize", True)
+        return found._replace(direct=direct_links(draws, *users, loss_db, self.seed, self.dtype, normalize))
 
     def estimate(self, true: Draws, draws: range, robust: bool) -> Draws | None:
         """What the designer believes the `true` channels to be, or None if it knows them."""
@@ -244,7 +245,8 @@ def read_channels(keys: Values) -> Group[Target]:
     """Check the keys without reading a file, whose layout a folder may yet supply."""
     common, idle = schema.COMMON_CHANNEL_KEYS, [key for key in _LATER_KEYS if keys.get(key) is None]
     # `sha256` is in the `config.yaml` of a run on a file.
-    target = import_target("channels", without(keys, *idle), ["error_db"], ["sha256", "direct_loss_db"])
+    usual = ["normalize"] if keys.get("normalize") is True else []
+    target = import_target("channels", without(keys, *idle), ["error_db"], ["sha256", "direct_loss_db"], usual)
     in_effect = without(keys, "sha256") | {key: schema.to_numbers(keys.get(key, x)) for key, x in common.items()}
     return Group(target, {**in_effect, **target.options}, without(target.defaults(), "path") | common, ("channels.",))
 

@@ -14,6 +14,7 @@ from typing import Annotated, Any
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING, DictConfig, OmegaConf
 
+from torchrelay.channels.positions import Link, Place
 from torchrelay.experiments.results.settings import Values, without
 from torchrelay.utils.checks import check_integer
 
@@ -61,6 +62,7 @@ class Rayleigh(Channels):
     _target_: str = "torchrelay.rayleigh"
     source_loss_db: Any = 0
     destination_loss_db: Any = 0
+    normalize: bool = True
 
 
 @dataclass
@@ -75,6 +77,17 @@ class Kronecker(Rayleigh):
 class Rician(Rayleigh):
     _target_: str = "torchrelay.rician"
     k_factor: float = MISSING
+
+
+@dataclass
+class Geometry(Channels):
+    _target_: str = "torchrelay.channels.geometry"
+    sources: Place = field(default_factory=Place)
+    relay: Place = field(default_factory=Place)
+    destinations: Place = field(default_factory=Place)
+    first_hop: Link = field(default_factory=Link)
+    second_hop: Link = field(default_factory=Link)
+    direct: Link | None = None
 
 
 @dataclass
@@ -163,6 +176,7 @@ BEFORE_THE_KEY_EXISTED: dict[str, Any] = {
     "channels.pairs": None,
     "channels.direct_name": None,
     "channels.direct_loss_db": None,
+    "channels.normalize": True,
 }
 """For each key that a release has added, the value that gives the behaviour from before it.
 

@@ -40,7 +40,13 @@ _X_LABELS = {
     "scenario.source_antennas": "Source antennas $N_s$",
     "scenario.relay_antennas": "Relay antennas $N_r$",
     "scenario.destination_antennas": "Destination antennas $N_d$",
+    "scenario.relay_block_size": "Antennas in each block",
     "channels.error_db": "Channel error (dB)",
+    **{
+        f"channels.{nodes}.{key}": f"{nodes.capitalize()}: {key} (m)"
+        for nodes in ("sources", "relay", "destinations")
+        for key in ("x", "y", "z", "radius")
+    },
 }
 
 
