@@ -171,3 +171,11 @@ def test_the_gradient_solvers_kernel_may_change_but_not_a_namesake(cli):
     shutil.rmtree("out")
     cli.run(f"{BACKOFF} realizations=1 output_dir=out")
     assert "backend.kernel" in cli.refused(f"{BACKOFF} backend.kernel=b output_dir=out")
+
+
+def test_a_new_x_value_inherits_the_folders_keys_and_keeps_those_of_its_scenario(cli):
+    line = "scenario=two_way backend=naive realizations=1 scenario.source_power_db=0 x.key=scenario.relay_antennas"
+    cli.run(f"{line} scenario.pairs=2 x.values=[4,5] output_dir=plain")
+    cli.run(f"{line} scenario.pairs=2 x.values=[4] output_dir=out")
+    cli.run(f"{line} x.values=[4,5] output_dir=out")
+    cli.assert_same_numbers("out", "plain")

@@ -66,16 +66,22 @@ class Curve:
 
 
 def read_curve(
-    keys: CurveKeys, stored: Values | None, keys_set: Collection[str], files: FileLoader, run: schema.Config
+    keys: CurveKeys,
+    stored: Values | None,
+    old: Collection[Curve],
+    keys_set: Collection[str],
+    files: FileLoader,
+    run: schema.Config,
 ) -> Curve:
-    """Check a curve's keys. A folder's `stored` settings supply those that are not in `keys_set`."""
+    """Check a curve's keys. A folder's `stored` settings, or else its `old` curves, supply those not in `keys_set`."""
+    supplied = nested(stored or _inherit_values(keys, old))
 
     def read(group: str, reader: Any) -> Group[Any]:
         names = {key.split(".")[1] for key in keys_set if key.startswith(f"{group}.")}
         if group == "backend":
             # Its config holds no defaults, so all that it has was set. Any other key was meant for another backend.
             names = set(keys.groups[group])
-        return read_group(reader, keys.groups[group], nested(stored).get(group) if stored else None, names)
+        return read_group(reader, keys.groups[group], supplied.get(group), names, whole=bool(stored))
 
     channels = read("channels", read_channels)
     file = files.load(channels.value) if "path" in channels.value.options else None
@@ -102,7 +108,7 @@ def _check_file(keys: CurveKeys, file: ChannelFile) -> None:
             raise ValueError(f"scenario.{name} is {asked}, but {file.name} sets it to {size}")
 
 
-def inherit_values(new: CurveKeys, old: Collection[Curve]) -> Values:
+def _inherit_values(new: CurveKeys, old: Collection[Curve]) -> Values:
     """What a folder supplies to a new curve or x value: that which it supplied to the `old` ones alike."""
     own = [curve for curve in old if curve.keys.label == new.label]
     values: dict[str, Any] = {}

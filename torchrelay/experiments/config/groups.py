@@ -44,18 +44,25 @@ class Group(Generic[T]):
 
 
 def read_group(
-    read: Callable[[Values], Group[T]], given: Values, stored: Values | None, keys_set: Collection[str]
+    read: Callable[[Values], Group[T]],
+    given: Values,
+    stored: Values | None,
+    keys_set: Collection[str],
+    whole: bool = True,
 ) -> Group[T]:
     """Read the `given` keys, with a folder's `stored` values for those not in `keys_set`, so a run goes on as it began.
 
-    A key that is set stays as it is, and the folder refuses the job later if it differs.
+    A key that is set stays as it is, and the folder refuses the job later if it differs. `whole` is false where
+    `stored` is only what a new curve inherits, so that a key's absence says nothing about its value.
     """
     kept: dict[str, Any] = {}
     while True:  # One key's default may follow another key, as the relay's noise does.
         keys = {**given, **kept}
         group = read(keys)
         recorded, implied = group.recorded, _implied_values(group, keys)
-        folder = {**implied, **stored} if stored is not None and stored.get("_target_") == given.get("_target_") else {}
+        folder = {}
+        if stored is not None and stored.get("_target_") == given.get("_target_"):
+            folder = {**(implied if whole else {}), **stored}
         more = {
             key: value
             for key, value in without(folder, *keys_set, *kept, *group.may_change).items()

@@ -14,7 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchrelay.experiments.config import schema
 from torchrelay.experiments.config.backend import read_backend
-from torchrelay.experiments.config.curve import Curve, check_memory, inherit_values, read_curve, try_out
+from torchrelay.experiments.config.curve import Curve, check_memory, read_curve, try_out
 from torchrelay.experiments.config.curve_list import (
     CurveKeys,
     at_each_value,
@@ -93,9 +93,8 @@ def read_job(node: DictConfig, command: Command, folder: Path | None, memory_is_
     files, old, new = FileLoader(command.cwd, getattr(torch, run.dtype)), dict[int, Curve](), dict[int, Curve]()
     for i in checking(sorted(range(len(listed)), key=lambda i: not stored[i])):  # New curves inherit from the old.
         with errors_of(keys := listed[i]):
-            values = stored[i] or inherit_values(keys, old.values())
             (old if stored[i] else new)[i] = read_curve(
-                keys, values, keys_set(keys.switches) | keys.demanded, files, run
+                keys, stored[i], old.values(), keys_set(keys.switches) | keys.demanded, files, run
             )
     curves = [old.get(i) or new[i] for i in range(len(listed))]
     _check_together(curves)
