@@ -167,6 +167,19 @@ def test_a_rate_and_its_gradient_on_a_device_without_double(backward):
     assert_close(found[kept], expected[kept], rtol=0.01, atol=0)
 
 
+@pytest.mark.parametrize(
+    "keywords",
+    [{"relay_block_size": 2, "relay_block_power": 3}, {"passive": True}, {"passive": True, "relay_block_size": 2}],
+    ids=["relays", "surface", "connected surface"],
+)
+def test_blocks_on_a_device_without_double(keywords):
+    H, G = tr.rayleigh(2, pairs=2, source_antennas=2, relay_antennas=4, destination_antennas=1, dtype=torch.cfloat)
+    net = tr.Network(H[:, :1], G, source_power=2, base_station=True, **keywords)
+    with hardware(double=False):
+        found = tr.solve(net.to(DEVICE), SHORT, objective="sum_rate").mse.cpu()
+    assert_close(found, tr.solve(net, SHORT, objective="sum_rate").mse, rtol=0.05, atol=5e-3)
+
+
 @contextmanager
 def tf32(switch):
     try:
