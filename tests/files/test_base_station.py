@@ -71,6 +71,24 @@ def test_a_single_user_is_not_taken_for_the_base_station(path, names, link):
         assert_signal(tr.load_channels(path, **names), channels, names is UP, False, 1)
 
 
+@pytest.mark.parametrize("uplink", [False, True])
+def test_a_network_takes_the_file_and_has_the_papers_rates(path, uplink):
+    station, h, d = (STUDY[name][0] for name in "Hhd")
+    writers.mat5(path, {"H": station, "h": h, "d": d})
+    options = UP | {"layout": "rk/crH/rj"} if uplink else DOWN | {"layout": "rc/ckH/ckH"}
+    H, G, direct = tr.load_channels(path, **options)
+    network = tr.Network(H, G, direct=direct, source_power=1, passive=True, base_station=not uplink, streams=1)
+    design = tr.solve(network, tr.Naive())
+    theta, B = np.diag(design.F.flatten().numpy()), design.B[0, ..., 0].numpy().T
+    if uplink:
+        heard = (station.conj().T @ theta @ h + d) * B
+        rates = -np.log2(np.linalg.inv(heard.conj().T @ heard + np.eye(3)).diagonal().real)
+    else:
+        gains = abs((h.conj().T @ theta @ station + d.conj().T) @ B) ** 2
+        rates = np.log2(1 + gains.diagonal() / (1 + gains.sum(1) - gains.diagonal()))
+    assert np.allclose(tr.rate(network, design.B, design.F)[0], rates)
+
+
 def test_without_names_the_error_gives_them(path):
     writers.npz(path, {name: x[0] for name, x in STUDY.items()})
     with pytest.raises(ValueError, match="fit h_name=H g_name=h direct_name=d, or h_name=h g_name=H direct_name=d"):
