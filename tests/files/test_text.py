@@ -149,6 +149,19 @@ def test_numbers_that_count_up_among_others_like_them_are_kept_and_named(read, c
         assert read(content).tolist() == expected
 
 
+@pytest.mark.parametrize(
+    ("content", "said", "expected"),
+    [
+        ("tx2,tx1\n0.5,2\n3,4\n", "tx2, tx1 are out of order", [[0.5, 2], [3, 4]]),
+        (",tx10,tx2\n0,0.5,2\n1,3,4\n", "tx10, tx2 are out of order", [[0.5, 2], [3, 4]]),
+        ("tx1,tx2\n0.5,\n3,\n", "tx1, tx2 are more than the 1 that hold numbers", [[0.5], [3]]),
+    ],
+)
+def test_numbered_names_that_disagree_with_the_columns_are_named(read, content, said, expected):
+    with pytest.warns(tr.ChannelFileWarning, match=said):
+        assert read(content).tolist() == expected
+
+
 def test_a_column_for_each_part(paths):
     for path in paths:
         path.write_text("re,im\n0.5,1\n2,-3\n")

@@ -37,11 +37,11 @@ class _Line(NamedTuple):
 
 
 class _Table(NamedTuple):
-    """The numbers, and the lines and cells that hold them. It is `headed` if names stand above its columns."""
+    """The numbers, and the lines and cells that hold them. `above` are the cells of the line above them."""
 
     matrix: NDArray[Any]
     rows: list[tuple[_Line, list[str]]]
-    headed: bool
+    above: list[str]
 
 
 class _Unreadable(Exception):
@@ -90,6 +90,7 @@ def read_text(path: Path, size: int) -> Variables:
             "add the first line 'sep=,' for columns, or 'sep=;' for decimals"
         )
     matrix = _strip_numbering(tables[0], path)
+    _check_column_names(tables[0].above, matrix.shape[1], path)
     values = matrix if matrix.imag.any() else matrix.real
     return {NAMELESS: array_variable(values.shape, values.dtype, lambda: values)}
 
@@ -130,8 +131,8 @@ def _parse_table(lines: list[_Line], separator: str, decimal_mark: str) -> _Tabl
         if len(cells) != width:
             reason = f"line {line.number} has {len(cells)} numbers, but line {first.number} has {width}"
             raise _Unreadable(reason, len(numbers))
-    headed = len(split) > len(rows) and len(split[-len(rows) - 1][1]) == width
-    return _Table(np.array(numbers, complex).reshape(len(rows), width), rows, headed)
+    above = split[-len(rows) - 1][1] if len(split) > len(rows) else []
+    return _Table(np.array(numbers, complex).reshape(len(rows), width), rows, above)
 
 
 def _split_line(line: _Line, separator: str) -> list[str]:
@@ -186,7 +187,7 @@ def _strip_numbering(table: _Table, path: Path) -> NDArray[Any]:
         edges.append((1, -1, [cells[-1] for _, cells in table.rows], "the last column"))
     for axis, place, written, what in edges:
         edge, rest = matrix.take(place, axis), np.delete(matrix, place, axis)
-        written, headed = written[-len(edge) :], table.headed and axis == 1
+        written, headed = written[-len(edge) :], len(table.above) == len(top) and axis == 1
         marked = headed or all(map(_is_integer, written))
         if not (rest.size and edge[0] in (0, 1) and (np.diff(edge) == 1).all() and (marked or len(edge) > 2)):
             continue
@@ -199,6 +200,15 @@ def _strip_numbering(table: _Table, path: Path) -> NDArray[Any]:
             warn(ChannelFileWarning(f"{path}: {what} ({shown}) counts up like {done}. {advice}"))
             matrix = rest if skip else matrix
     return matrix
+
+
+def _check_column_names(names: list[str], width: int, path: Path) -> None:
+    """Columns are read by their place. Warn if numbered names, such as `tx2,tx1`, say otherwise."""
+    numbered = [match for name in names if (match := re.fullmatch(r"(\D+)(\d{1,9})", name))]
+    numbers = [int(match[2]) for match in numbered if match[1] == numbered[-1][1]]
+    if numbers != sorted(numbers) or len(numbers) > width:
+        fault = "are out of order" if len(numbers) <= width else f"are more than the {width} that hold numbers"
+        warn(ChannelFileWarning(f"{path}: the columns {', '.join(names)[:80]} {fault}. They were read as they stand"))
 
 
 def _is_title(line: _Line, cells: list[str], decimal_mark: str) -> bool:
