@@ -133,7 +133,9 @@ class ConeProgram:
             *_, adjoint = diffcp.solve_and_derivative(
                 **data, cone_dict=self.cones, warm_start=outcome.point, mode="lsmr", **settings
             )
-        except diffcp.SolverError:
+        except diffcp.SolverError as error:
+            if "interrupted" in str(error):  # diffcp passes on only the text of SCS's status.
+                raise KeyboardInterrupt from None
             return failure
         dA, db, dc = adjoint(dx, zero, zero)
         # Adding `A d` to `b` moves `x` by `d`. This fails when the loss depends on a direction in which `x` is not
