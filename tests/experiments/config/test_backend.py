@@ -17,6 +17,7 @@ def test_each_backend_is_its_solver(cli):
         "sum_mse": (tr.ProjectedGradient(), "sum"),
         "sdp": (tr.Alternating(form="sdp"), "max"),
         "socp": (tr.Alternating(form="socp"), "max"),
+        "dual": (tr.Alternating(form="dual"), "max"),
         "simplified": (tr.Simplified(), "max"),
         "simplified_printed": (tr.Simplified(relay_step="covariance"), "max"),
         "naive": (tr.Naive(), "max"),

@@ -11,9 +11,12 @@ from torchrelay.model.problem import unit_channels
 SHORT_SOLVERS = {
     "socp": tr.Alternating("socp", max_iterations=2),
     "sdp": tr.Alternating("sdp", max_iterations=2),
+    "dual": tr.Alternating("dual", max_iterations=2),
+    "joint_dual": tr.Simplified("joint", form="dual", max_iterations=2),
     "joint": tr.Simplified("joint", max_iterations=2),
     "covariance": tr.Simplified("covariance", max_iterations=2),
 }
+SCS_SOLVERS = {name: solver for name, solver in SHORT_SOLVERS.items() if solver.form != "dual"}
 
 
 def gaussian(seed, *shape):

@@ -49,7 +49,7 @@ def test_gradients_match_central_differences(solver, two_way, objective, relay, 
         if getattr(solver, "relay_step", None) == "covariance":  # It has no use for a start of F.
             inputs.pop()
 
-    if getattr(solver, "relay_step", None) == "joint":
+    if getattr(solver, "relay_step", None) == "joint" and solver.form == "socp":
         # Its two-way source steps are ill-conditioned here, and differences need exact values. The gradient does not.
         exact = replace(solver, solver_args={"eps": 1e-14, "max_iters": 100_000})
     else:
@@ -63,11 +63,12 @@ def test_gradients_match_central_differences(solver, two_way, objective, relay, 
     assert_matches_differences(function, inputs)
 
 
+@pytest.mark.parametrize("form", ["socp", "dual"])
 @pytest.mark.parametrize("two_way", [False, True])
-def test_gradients_match_on_converged_draws(two_way):
+def test_gradients_match_on_converged_draws(two_way, form):
     def function(H, G):
         net = tr.Network(H, G, source_power=10, relay_power=100, two_way=two_way)
-        sol = tr.solve(net, tr.Alternating(tolerance=1e-2, start="random"))
+        sol = tr.solve(net, tr.Alternating(form, tolerance=1e-2, start="random"))
         assert sol.converged.all()
         return sol
 
@@ -81,9 +82,10 @@ def channel_gradient(H, G, solver, scale=1.0):
     return H.grad
 
 
-def test_a_tiny_loss_has_a_tiny_gradient_not_none():
+@pytest.mark.parametrize("form", ["socp", "dual"])
+def test_a_tiny_loss_has_a_tiny_gradient_not_none(form):
     H, G = channels(1)
-    solver = SHORT_SOLVERS["socp"]
+    solver = SHORT_SOLVERS[form]
     gradient = channel_gradient(H, G, solver)
     assert gradient.abs().max() > 0.01
     assert_close(1e14 * channel_gradient(H, G, solver, 1e-14), gradient)

@@ -4,6 +4,7 @@ import pickle
 import subprocess
 import sys
 from dataclasses import FrozenInstanceError, replace
+from functools import partial
 from types import MappingProxyType
 
 import numpy as np
@@ -14,11 +15,12 @@ from torch.testing import assert_close
 
 import torchrelay as tr
 from benchmarks.plain_cvxpy import table1
-from tests.solvers.conic.physics import SHORT_SOLVERS, assert_feasible, channels, gaussian, network, uneven
+from tests.solvers.conic.physics import SCS_SOLVERS, SHORT_SOLVERS, assert_feasible, channels, gaussian, network, uneven
 from torchrelay.solvers.conic import base, programs
 from torchrelay.solvers.conic.cones import ConeForm
 
 every_solver = pytest.mark.parametrize("solver", SHORT_SOLVERS.values(), ids=SHORT_SOLVERS)
+scs_solvers = pytest.mark.parametrize("solver", SCS_SOLVERS.values(), ids=SCS_SOLVERS)
 both_ways = pytest.mark.parametrize("two_way", [False, True])
 
 
@@ -36,14 +38,15 @@ def test_one_stream_reaches_the_closed_form(solver, device):
 
 
 @both_ways
-@pytest.mark.parametrize("form", ["socp", "sdp"])
+@pytest.mark.parametrize("form", ["socp", "sdp", "dual"])
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_alternating_follows_plain_cvxpy(form, two_way):
     net = network(1, two_way=two_way, relay=3)[0]
     start = tr.solve(net, tr.Alternating(start="random", max_iterations=0))
     options = {"form": form, "max_iterations": 2, "tolerance": 0}
     powers = {"source_power": 10, "relay_power": 100, "two_way": two_way}
-    B, F, _ = table1(net.H.numpy(), net.G.numpy(), start=(start.B.numpy(), start.F.numpy()), **powers, **options)
+    plain = options | {"form": "sdp" if form == "sdp" else "socp"}
+    B, F, _ = table1(net.H.numpy(), net.G.numpy(), start=(start.B.numpy(), start.F.numpy()), **powers, **plain)
     sol = tr.solve(net, tr.Alternating(**options), init=start)
     assert_close(sol.history[0], start.mse.max())
     assert_close(sol.mse.max(), tr.mse(net, B, F).max(), rtol=1e-4, atol=0)
@@ -106,7 +109,7 @@ def test_physical_units_change_nothing(solver, two_way):
 @pytest.mark.parametrize("solver", [*SHORT_SOLVERS.values(), tr.Alternating(start="random", max_iterations=2)])
 def test_a_draw_does_not_depend_on_its_place_its_group_or_the_threads(solver, monkeypatch):
     net = network(3)
-    together = tr.solve(net, replace(solver, threads=2))
+    together = tr.solve(net, solver if solver.form == "dual" else replace(solver, threads=2))
     monkeypatch.setattr(base, "_GROUP_SIZE", 1)
     alone = tr.solve(net[[2, 0]], solver)
     assert_close(alone.F, together.F[[2, 0]], rtol=0, atol=1e-7)
@@ -157,7 +160,7 @@ def test_a_draw_whose_solver_breaks_keeps_its_last_good_design(monkeypatch):
     assert_close(sol.F, torch.stack([first.F[0], whole.F[1]]))
 
 
-@every_solver
+@scs_solvers
 def test_a_false_report_of_success_cannot_spoil_the_design(solver, monkeypatch):
     solve = scs.SCS.solve
 
@@ -184,6 +187,14 @@ def test_ctrl_c_inside_scs_is_passed_on(monkeypatch):
         tr.solve(network(1), tr.Alternating())
 
 
+def test_ctrl_c_inside_scs_is_passed_on_by_the_backward_pass(monkeypatch):
+    H, G = channels(1)
+    sol = tr.solve(tr.Network(H.requires_grad_(), G, source_power=10, relay_power=100), SHORT_SOLVERS["socp"])
+    monkeypatch.setattr(scs, "solve", lambda *_, **__: {"info": {"status": "interrupted"}})
+    with pytest.raises(KeyboardInterrupt):
+        sol.mse.sum().backward()
+
+
 @pytest.mark.parametrize("kind", [tr.Alternating, tr.Simplified])
 def test_solvers_are_values(kind):
     solver = kind(solver_args=MappingProxyType({"eps": 1e-6}))
@@ -207,6 +218,10 @@ def test_solvers_are_values(kind):
         (tr.Simplified, "relay_step", "printed"),
         (tr.Simplified, "max_iterations", 0),
         (tr.Simplified, "threads", 0),
+        (tr.Simplified, "form", "sdp"),
+        (partial(tr.Simplified, "covariance"), "form", "dual"),
+        (partial(tr.Alternating, "dual"), "solver_args", {"eps": 1e-6}),
+        (partial(tr.Alternating, "dual"), "threads", 2),
     ],
 )
 def test_a_bad_option_is_named_with_its_value(kind, name, value):
@@ -215,7 +230,7 @@ def test_a_bad_option_is_named_with_its_value(kind, name, value):
     assert str(value) in str(error.value)
 
 
-@every_solver
+@scs_solvers
 @pytest.mark.parametrize("sizes", [{"pairs": 16, "antennas": 4, "relay": 64}, {"pairs": 33, "antennas": 1}])
 def test_an_oversized_problem_is_refused_before_it_is_built(solver, sizes):
     built = programs.step_layer.cache_info()
@@ -224,9 +239,15 @@ def test_an_oversized_problem_is_refused_before_it_is_built(solver, sizes):
     assert programs.step_layer.cache_info() == built
 
 
-def test_making_a_solver_does_not_import_cvxpy():
-    code = (
-        "import sys, torchrelay as tr; tr.Alternating(solver_args={'eps': 1e-6}); tr.Simplified(); print(*sys.modules)"
-    )
+def test_neither_making_a_solver_nor_running_the_dual_form_imports_cvxpy():
+    code = """
+import sys, torchrelay as tr
+tr.Alternating(solver_args={'eps': 1e-6}), tr.Simplified()
+H, G = tr.rayleigh(2, pairs=2, source_antennas=2, relay_antennas=4, destination_antennas=2)
+for kind in tr.Alternating, tr.Simplified:
+    net = tr.Network(H.requires_grad_(), G, source_power=10, relay_power=100)
+    tr.solve(net, kind(form='dual', max_iterations=2)).mse.sum().backward()
+print(*sys.modules)
+"""
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert "torch" in modules and "cvxpy" not in modules

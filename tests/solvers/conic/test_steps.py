@@ -11,11 +11,13 @@ from torchrelay.model.objectives import OBJECTIVES
 from torchrelay.model.problem import design_scales
 from torchrelay.solvers.conic import scs_solver
 from torchrelay.solvers.conic.cones import ConeForm
-from torchrelay.solvers.conic.simplified import first_hop_step, weighted_relay, without_cancellation
+from torchrelay.solvers.conic.dual import DualForm
+from torchrelay.solvers.conic.simplified import first_hop_step, relay_filters, weighted_relay, without_cancellation
 from torchrelay.solvers.conic.steps import covariance_step, relay_step, source_step
 from torchrelay.utils.tensors import energy
 
-FORMS = [ConeForm(form, {}, 1) for form in ("socp", "sdp")]
+FORMS = [ConeForm(form, {}, 1) for form in ("socp", "sdp")] + [DualForm()]
+nearest_forms = pytest.mark.parametrize("form", [FORMS[0], FORMS[2]], ids=["socp", "dual"])
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 both_ways = pytest.mark.parametrize("two_way", [False, True])
 CASES = [(False, "max"), (True, "max"), (False, "sum"), (True, "sum"), (True, "pair")]
@@ -49,7 +51,7 @@ class Case:
         return least(self.draw.errors(self.B, F, self.W), self.weights, self.problem.objective, [limit])
 
     def solve_relay(self, form):
-        F, accurate = relay_step(form, self.problem, *self.unit)
+        F, accurate, *_ = relay_step(form, self.problem, *self.unit)
         assert accurate.all()
         return (F * self.scales[1])[0].numpy()
 
@@ -61,17 +63,17 @@ class Case:
 @pytest.mark.parametrize(
     ("two_way", "objective", "relay"), [*((*case, 4) for case in CASES), (False, "max", 11), (True, "max", 11)]
 )
-def test_relay_step_is_optimal_in_both_forms(two_way, objective, relay):
+def test_relay_step_is_optimal_in_every_form(two_way, objective, relay):
     case = Case(two_way, objective, relay)
     best, found = case.best_relay(), [case.solve_relay(form) for form in FORMS]
     for F in found:
         assert case.value(case.draw.errors(case.B, F, case.W)) == pytest.approx(best, rel=1e-6)
         assert case.draw.load(case.B, F) <= case.draw.relay_power * (1 + 1e-9)
-    np.testing.assert_allclose(*found, atol=1e-5)
+        np.testing.assert_allclose(F, found[0], atol=1e-5)
 
 
 @every_objective
-def test_source_step_is_optimal_in_both_forms(two_way, objective):
+def test_source_step_is_optimal_in_every_form(two_way, objective):
     case = Case(two_way, objective)
     draw, (B, F, W), (variables, limits) = case.draw, case.unit, case.free_precoders()
     limits.append(draw.load(variables, case.F) <= draw.relay_power)
@@ -83,13 +85,14 @@ def test_source_step_is_optimal_in_both_forms(two_way, objective):
         assert case.value(draw.errors(new, case.F, case.W)) == pytest.approx(best, rel=1e-6)
         assert draw.load(new, case.F) <= draw.relay_power * (1 + 1e-8)
         assert all(squares(Bj) <= power * (1 + 1e-12) for Bj, power in zip(new, draw.source_power, strict=True))
-    torch.testing.assert_close(*found, atol=1e-5, rtol=0)
+    torch.testing.assert_close(found[1:], 2 * found[:1], atol=1e-5, rtol=0)
 
 
-def test_a_relay_step_with_many_minimizers_takes_the_nearest():
+@nearest_forms
+def test_a_relay_step_with_many_minimizers_takes_the_nearest(form):
     case = Case(False, weights=(0.05, 1.0))
     case.unit[2], case.W = 4 * case.unit[2], [4 * Wk for Wk in case.W]  # Large receivers leave power to spare.
-    draw, found = case.draw, case.solve_relay(FORMS[0])
+    draw, found = case.draw, case.solve_relay(form)
     assert case.value(draw.errors(case.B, found, case.W)) == pytest.approx(case.best_relay(), rel=1e-6)
     assert draw.load(case.B, found) < 0.99 * draw.relay_power
 
@@ -100,10 +103,11 @@ def test_a_relay_step_with_many_minimizers_takes_the_nearest():
     assert draw.load(case.B, found - case.F) == pytest.approx(nearest, rel=1e-5)
 
 
-def test_a_term_that_does_not_bind_leaves_its_receivers_nearest():
+@nearest_forms
+def test_a_term_that_does_not_bind_leaves_its_receivers_nearest(form):
     case = Case(True, "pair", relay=8, weights=(0.02, 1.0, 0.03, 1.5))
     case.unit[2], case.W = 6 * case.unit[2], [6 * Wk for Wk in case.W]
-    draw, found = case.draw, case.solve_relay(FORMS[0])
+    draw, found = case.draw, case.solve_relay(form)
     top = case.value(draw.errors(case.B, found, case.W))
     assert top == pytest.approx(case.best_relay(), rel=1e-6)
     assert draw.load(case.B, found) < 0.99 * draw.relay_power
@@ -116,7 +120,7 @@ def test_a_term_that_does_not_bind_leaves_its_receivers_nearest():
     assert draw.load(case.B, found - case.F) == pytest.approx(nearest, rel=1e-5)
 
 
-@pytest.mark.parametrize("form", FORMS, ids=lambda form: form.name)
+@pytest.mark.parametrize("form", FORMS[:2], ids=lambda form: form.name)
 def test_clarabel_takes_over_when_scs_runs_out(form, monkeypatch):
     settings = scs_solver.scs_settings({"max_iters": 2})
     monkeypatch.setattr(scs_solver, "scs_settings", lambda _: settings)
@@ -140,9 +144,10 @@ def test_first_hop_step_is_optimal(two_way, objective, cancel):
             yield sum(map(squares, links)) + draw.relay_noise * squares(D)
 
     variables, limits = case.free_precoders()
-    (B,), _ = first_hop_step(FORMS[0], problem, case.unit[0])
-    value = case.value(list(errors(draw.precoders(B * case.scales[0]))))
-    assert value == pytest.approx(least(list(errors(variables)), case.weights, objective, limits), rel=1e-6)
+    best, (D, _) = least(list(errors(variables)), case.weights, objective, limits), relay_filters(problem, case.unit[0])
+    for form in FORMS[::2]:
+        (B,), _ = first_hop_step(form, problem, D, case.unit[0])
+        assert case.value(list(errors(draw.precoders(B * case.scales[0])))) == pytest.approx(best, rel=1e-6)
 
 
 @every_objective

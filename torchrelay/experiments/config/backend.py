@@ -47,7 +47,7 @@ class Backend:
     def batched(self) -> bool:
         """Whether the solver is known to work on all draws at once, so that large chunks pay."""
         if isinstance(self.solver, ConicSolver):
-            return getattr(self.solver, "form", None) == "dual"
+            return self.solver.form == "dual"
         return isinstance(self.solver, ProjectedGradient | Naive)
 
     def keywords(self, network: Network) -> dict[str, Any]:

@@ -173,6 +173,7 @@ BEFORE_THE_KEY_EXISTED: dict[str, Any] = {
     "ber.streams": "solver",
     "scenario.per_antenna": False,
     "backend.robust": False,
+    "Simplified.form": "socp",
     "channels.pairs": None,
     "channels.direct_name": None,
     "channels.direct_loss_db": None,

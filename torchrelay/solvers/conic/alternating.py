@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchrelay.model.problem import Problem
-from torchrelay.model.signal import receive
+from torchrelay.model.signal import receive, side_by_side
 from torchrelay.solvers.base import Result
 from torchrelay.solvers.conic.base import ConicSolver, Matrices, descend, keep_better
-from torchrelay.solvers.conic.cones import ConeForm
+from torchrelay.solvers.conic.least_squares import Form, Step
 from torchrelay.solvers.conic.steps import relay_step, source_step
 from torchrelay.solvers.starts import informed_start
 from torchrelay.utils.checks import check_choice, check_integer
@@ -22,11 +22,12 @@ from torchrelay.utils.tensors import energy
 class Alternating(ConicSolver):
     """Table 1 of the paper: MMSE receivers, the best relay matrix for them, then the best precoders, in turn.
 
-    Each convex step is a cvxpylayer, checked against the exact model, so `history` never rises.
+    Each convex step is checked against the exact model, so `history` never rises.
 
     Args:
         form: `"sdp"` states both steps as Schur-complement LMIs, as the paper does. `"socp"` states the same
-            problems as second-order cones, which is faster.
+            problems as second-order cones, which is faster. Both are cvxpylayers, solved draw by draw on the CPU.
+            `"dual"` solves those problems through their duals, for all draws at once and on their own device.
         start: `"informed"`, from the channels' dominant directions, or `"random"`, as in the paper. `init`
             overrides both.
         seed: Of the random start, which is the same for every draw.
@@ -34,8 +35,8 @@ class Alternating(ConicSolver):
         tolerance: With None, a draw has converged when an iteration lowers its objective by no more than 0.1% of
             its distance from 0 or from its ceiling, whichever is nearer. A number is an absolute fall instead, with
             the largest weight scaled to 1. The paper's rule is 1e-3.
-        solver_args: Settings for SCS, such as `{"eps": 1e-6}`.
-        threads: How many draws SCS solves at once.
+        solver_args: Settings for SCS, such as `{"eps": 1e-6}`. Not for `"dual"`.
+        threads: How many draws SCS solves at once. Not for `"dual"`.
 
     >>> import torchrelay as tr
     >>> one = torch.ones(1, 1, 1)
@@ -48,38 +49,55 @@ class Alternating(ConicSolver):
     seed: int = field(default=0, kw_only=True)
 
     def __post_init__(self) -> None:
-        check_choice("form", self.form, ("socp", "sdp"))
+        check_choice("form", self.form, ("socp", "sdp", "dual"))
         check_choice("start", self.start, ("informed", "random"))
         check_integer("seed", self.seed, 0)
         super().__post_init__()
 
-    def _form(self) -> str:
-        return self.form
-
-    def _design(self, problem: Problem, form: ConeForm) -> Result:
+    def _design(self, problem: Problem, form: Form) -> Result:
         start = problem.init or (
             informed_start(problem) if self.start == "informed" else _random_start(problem, self.seed)
         )
-        end = descend(problem, start, Problem.mse, partial(_iterate, form), self.max_iterations, self.tolerance)
+        end = descend(problem, start, _receivers, partial(_iterate, form), self.max_iterations, self.tolerance)
         B, F = end.design
         return Result(B, F, end.status, end.iterations, end.history, end.accurate)
 
 
-def _iterate(form: ConeForm, problem: Problem, B: Tensor, F: Tensor) -> tuple[Matrices, Tensor]:
-    H, G, topology = problem.H, problem.G, problem.topology
-    W, _ = receive(H, G, B, F, topology)
+def _receivers(problem: Problem, B: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
+    return receive(problem.H, problem.G, B, F, problem.topology)
+
+
+def _iterate(
+    form: Form,
+    problem: Problem,
+    W: Tensor,
+    B: Tensor,
+    F: Tensor,
+    last_relay: Step | None = None,
+    last_source: Step | None = None,
+) -> tuple[Matrices, list[Step]]:
+    """The relay step and the source step for the receivers `W`. Each is dropped where it raises the objective."""
+    topology, H = problem.topology, problem.H
+    combined, noise = (W.mH @ problem.G).flatten(1, 2), energy(W)
+    heard, target = topology.heard(B.device), topology.target(B.device).to(B.dtype)
+
+    def through(F: Tensor) -> tuple[Tensor, Tensor]:
+        """Each `W_k^H G_k F`, and the noise in receiver k's estimates."""
+        A = (combined @ F).unflatten(1, (topology.nodes, -1))
+        return A, energy(A) + noise
 
     @torch.no_grad()
-    def value(B: Tensor, F: Tensor) -> Tensor:
-        _, mse = receive(H, G, B, F, topology, W)
-        return problem.value(mse)
+    def value(B: Tensor, A: Tensor, floor: Tensor) -> Tensor:
+        links = (A.flatten(1, 2) @ side_by_side(H @ B)).unflatten(1, A.shape[1:3])
+        return problem.value(energy(links * heard - target) + floor)
 
-    new_F, relay_solved = relay_step(form, problem, B, F, W)
-    F = keep_better(F, new_F, value(B, F), value(B, new_F))
-    A = W.mH @ G @ F.unsqueeze(1)
-    new_B, source_solved = source_step(form, problem, B, A, energy(A) + energy(W), F)
-    B = keep_better(B, new_B, value(B, F), value(new_B, F))
-    return problem.feasible(B, F), relay_solved & source_solved
+    relay = relay_step(form, problem, B, F, W, last_relay)
+    before, after = value(B, *through(F)), value(B, *through(relay.X))
+    F = keep_better(F, relay.X, before, after)
+    A, floor = through(F)
+    source = source_step(form, problem, B, A, floor, F, last_source)
+    B = keep_better(B, source.X, before.fmin(after), value(source.X, A, floor))
+    return problem.feasible(B, F), [relay, source]
 
 
 def _random_start(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,8 @@
 """What `Alternating` and `Simplified` share: their options, their size limit and their outer loop."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from numbers import Real
@@ -16,6 +17,9 @@ from torchrelay.model.solution import Status
 from torchrelay.model.spans import downlink_span, uplink_span
 from torchrelay.solvers.base import Result, Solver, joined, serving_the_rest
 from torchrelay.solvers.conic.cones import ConeForm
+from torchrelay.solvers.conic.dual import DualForm
+from torchrelay.solvers.conic.least_squares import Form, Step
+from torchrelay.solvers.conic.steps import relay_shape
 from torchrelay.utils.checks import check_integer, check_nonnegative
 from torchrelay.utils.tensors import for_draws
 
@@ -23,6 +27,8 @@ _MAX_SENDERS = 32
 _MAX_SIZE = 50_000_000
 # Draws are designed in groups of about this total size, which bounds the working memory.
 _GROUP_SIZE = 2**26
+# On an accelerator a group is this many times as large, since each operation has a high fixed cost.
+_ACCELERATOR_GROUPS = 16
 # Objectives this close are equal within the accuracy of a step.
 _TIE = 1e-9
 # The default stop. At ordinary SNR it ends about where the paper's absolute 1e-3 does.
@@ -37,6 +43,7 @@ Matrices = tuple[Tensor, ...]
 class ConicSolver(Solver):
     """The base of `Alternating` and `Simplified`, which document these options."""
 
+    form: str = "socp"
     max_iterations: int = 100
     tolerance: float | None = None
     solver_args: Mapping[str, Any] | None = field(default=None, hash=False)
@@ -56,6 +63,9 @@ class ConicSolver(Solver):
         for name, value in given.items():
             if not isinstance(value, Real | str | Enum):
                 raise TypeError(f"solver_args[{name!r}] must be a number, a flag or a name, got {value!r}")
+        if self.form == "dual" and (given or self.threads != 1):
+            name = "solver_args" if given else "threads"
+            raise ValueError(f"{name} is for SCS, which form='dual' does not use, got {getattr(self, name)!r}")
         if given:
             from torchrelay.solvers.conic.scs_solver import check_settings
 
@@ -63,13 +73,18 @@ class ConicSolver(Solver):
         object.__setattr__(self, "solver_args", dict(given) or None)
 
     def design(self, problem: Problem) -> Result:
-        # The convex steps are solved on the host, so all between them stays there too.
+        if self.form == "dual":
+            # Most of its time goes to small operations, and inference mode makes each cheaper.
+            with nullcontext() if problem.needs_gradient else torch.inference_mode():
+                result = serving_the_rest(problem.in_double(), self._in_groups)
+            return Result(**{name: x.clone() for name, x in result.fields().items()}).on(problem.H.device)
+        # SCS runs on the host, so all between its steps stays there too.
         with torch.device("cpu"):
             return serving_the_rest(problem.map_tensors(Tensor.cpu).in_double(), self._in_groups).on(problem.H.device)
 
     def _in_groups(self, problem: Problem) -> Result:
+        form = DualForm() if self.form == "dual" else ConeForm(self.form, self.solver_args or {}, self.threads)
         size = max(1, _GROUP_SIZE // self.checked_size(problem))
-        form = ConeForm(self._form(), self.solver_args or {}, self.threads)
         # Dividing by the largest weight makes the tolerance independent of the weights' scale.
         scale = problem.weights.detach().amax(-1, keepdim=True)
         problem = replace(problem, weights=problem.weights / scale)
@@ -84,13 +99,16 @@ class ConicSolver(Solver):
         )
 
     def checked_size(self, problem: Problem) -> int:
-        """Refuse a problem past the limits, or return its size."""
+        """Refuse a problem past the limits of the cone forms, or return a measure of one draw's working memory."""
+        if self.form == "dual":
+            return _dual_size(problem) // (1 if problem.H.is_cpu else _ACCELERATOR_GROUPS)
         size, topology = self._size(problem), problem.topology
         if size > _MAX_SIZE or topology.nodes > _MAX_SENDERS:
             raise ValueError(
                 f"{type(self).__name__} takes at most {_MAX_SENDERS} senders and conic steps of size {_MAX_SIZE:.0e} "
                 f"(variables times parameters), got {topology.nodes} senders and size {size:.1e}, from "
-                f"{sum(topology.streams)} streams and {problem.H.shape[-2]} relay antennas: use ProjectedGradient"
+                f"{sum(topology.streams)} streams and {problem.H.shape[-2]} relay antennas: use ProjectedGradient, "
+                "or form='dual'"
             )
         return size
 
@@ -104,18 +122,19 @@ class ConicSolver(Solver):
         B = 2 * sum(tx * count for tx, count in zip(topology.tx_antennas, topology.streams, strict=True))
         return max(relay, B * ((2 * nodes + 1) * B + 4 * (streams + max(topology.tx_antennas)) * antennas))
 
-    def _form(self) -> str:
-        return "socp"
-
     @abstractmethod
-    def _design(self, problem: Problem, form: ConeForm) -> Result:
+    def _design(self, problem: Problem, form: Form) -> Result:
         """Design a double-precision problem whose weights are at most 1."""
 
 
-def relay_shape(problem: Problem) -> tuple[int, int]:
-    """The size of `F` between the span of the uplinks and that of the downlinks."""
-    relay, topology = problem.H.shape[-2], problem.topology
-    return min(relay, sum(topology.rx_antennas)), min(relay, sum(topology.tx_antennas))
+def _dual_size(problem: Problem) -> int:
+    """The bytes of the quadratics of the larger step, for one draw. The dual form needs some times as many."""
+    topology, (outputs, inputs) = problem.topology, relay_shape(problem)
+    nodes, streams, antennas = topology.nodes, max(topology.streams), max(topology.tx_antennas)
+    cancelled = nodes * streams**2 * topology.two_way
+    relay = (nodes + 1) * outputs * (outputs + inputs) + cancelled * (outputs * inputs + cancelled)
+    source = nodes * (2 * nodes + 1) * (antennas * (antennas + streams) + nodes)
+    return 16 * max(relay, source, problem.H.shape[-2] ** 2)
 
 
 class Descent(NamedTuple):
@@ -131,40 +150,49 @@ class Descent(NamedTuple):
 def descend(
     problem: Problem,
     design: Matrices,
-    errors: Callable[..., Tensor],
-    advance: Callable[..., tuple[Matrices, Tensor]],
+    filters: Callable[..., tuple[Tensor, Tensor]],
+    advance: Callable[..., tuple[Matrices, Sequence[Step]]],
     max_iterations: int,
     tolerance: float | None,
 ) -> Descent:
-    """Repeat `advance(problem, *design)` until the objective of `errors(problem, *design)` stops falling.
+    """Alternate between the MMSE filters and the convex steps until the objective stops falling.
 
-    Each draw stops on its own, and none gets worse. `tolerance` is the absolute fall at which a draw stops; with None,
-    `_negligible_fall` decides. A draw that stops after an inaccurate step has not shown that it converged, and counts
-    as failed.
+    Each draw stops on its own, and none gets worse. One that stops after an inaccurate step has not shown that it
+    converged, and counts as failed.
+
+    Args:
+        problem: The draws.
+        design: The start.
+        filters: From `(problem, *design)` to the MMSE filters and their errors.
+        advance: From `(problem, filters, *design, *last steps)` to a new design and the steps that led there.
+        max_iterations: The most iterations of any draw.
+        tolerance: The absolute fall at which a draw stops; with None, `_negligible_fall` decides.
     """
     active = torch.arange(len(problem), device=problem.H.device)
     status, iterations = torch.full_like(active, Status.MAX_ITERATIONS), torch.zeros_like(active)
     accurate = torch.ones_like(active, dtype=torch.bool)
-    with torch.no_grad():
-        history = [problem.value(errors(problem, *design))]
+    W, mse = filters(problem, *design)
+    history = [problem.value(mse).detach()]
+    steps: Sequence[Step] = []
     while len(active) and len(history) <= max_iterations:
         part, old, before = problem[active], tuple(x[active] for x in design), history[-1][active]
-        new, solved = advance(part, *old)
+        new, steps = advance(part, W, *old, *steps)
+        W, mse = filters(part, *new)
         with torch.no_grad():
-            mse = errors(part, *new)
             after = part.value(mse)
             negligible = _negligible_fall(part, mse) if tolerance is None else tolerance
         kept = (keep_better(x, y, before, after) for x, y in zip(old, new, strict=True))
         design = tuple(whole.index_put((active,), x) for whole, x in zip(design, kept, strict=True))
         history.append(history[-1].index_put((active,), before.fmin(after)))
 
-        solved = solved & after.isfinite()
+        solved = torch.stack([after.isfinite(), *(step.accurate for step in steps)]).all(0)
         moving = before - after > negligible
         accurate[active] &= solved
         iterations[active] += 1
-        status[active[~moving & solved]] = Status.CONVERGED
-        status[active[~moving & ~solved]] = Status.FAILED
-        active = active[moving]
+        stop = torch.where(solved, int(Status.CONVERGED), int(Status.FAILED))
+        status[active] = stop.masked_fill(moving, Status.MAX_ITERATIONS)
+        left = moving.nonzero()[:, 0]
+        active, W, steps = active[left], W[left], [step.select(left) for step in steps]
     return Descent(design, status, iterations, torch.stack(history, -1), accurate)
 
 
@@ -181,12 +209,14 @@ def _negligible_fall(problem: Problem, mse: Tensor) -> Tensor:
     return (_RELATIVE_FALL * scale).maximum(_ROUNDING * value).squeeze(1)
 
 
-def keep_better(old: Tensor, new: Tensor, before: Tensor, after: Tensor) -> Tensor:
+def keep_better(old: Tensor, new: Tensor, before: Tensor, after: Tensor, *, exact: bool = False) -> Tensor:
     """Take `new` for the draws whose objective did not rise, and `old` for the rest, those with NaN included.
 
     Where rounding alone makes `new` worse, any change of the data would make it win, so it keeps its gradient.
+    That covers the tolerance of a step too, unless `new` is `exact`.
     """
     before, after = for_draws(before, old), for_draws(after, old)
     if new.requires_grad:
-        old = torch.where(after <= before * (1 + _TIE), old.detach() + (new - new.detach()), old)
+        tie = _ROUNDING if exact else _TIE
+        old = torch.where(after <= before * (1 + tie), old.detach() + (new - new.detach()), old)
     return torch.where(after <= before, new, old)

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchrelay.model.objectives import spread_terms
-from torchrelay.solvers.conic.least_squares import LeastSquares, ScaledStep, as_rows
+from torchrelay.solvers.conic.least_squares import LeastSquares, ScaledStep
+from torchrelay.utils.tensors import pad_to
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,20 @@ class ConeForm:
     threads: int
 
     def solve(self, task: LeastSquares, scaled: ScaledStep, *, shortest: bool) -> tuple[Tensor, Tensor, Tensor]:
+        if task.M is not None:
+            _, M = _triangularize(task.M)
+            return self._solve(task._replace(M=pad_to(M, M.shape[-1], M.shape[-1])), scaled, shortest)
+        if len(task.blocks) > 1:
+            return self._solve(task, scaled, shortest)
+        # Turning a lone block makes its stacked left factors triangular.
+        A = task.A.flatten(1, 3)
+        turn, upper = _triangularize(pad_to(A, max(A.shape[1:]), A.shape[2]).mH)
+        task = task._replace(A=upper.mH[:, : A.shape[1]].unflatten(1, task.A.shape[1:4]))
+        rows = scaled.rows._replace(linear=turn.mH[:, None, None] @ scaled.rows.linear)
+        change, multipliers, accurate = self._solve(task, scaled._replace(rows=rows), shortest)
+        return turn.unsqueeze(1) @ change, multipliers, accurate
+
+    def _solve(self, task: LeastSquares, scaled: ScaledStep, shortest: bool) -> tuple[Tensor, Tensor, Tensor]:
         (draws, receivers, blocks), rows = task.A.shape[:3], tuple(rows for rows, _ in task.blocks)
         term_gains, limit_gains = scaled.gains.tensor_split([max(task.term_of) + 1], 1)
         A = _block_row((task.A * spread_terms(term_gains, task.term_of)[..., None, None, None]).flatten(0, 1), rows)
@@ -33,9 +48,11 @@ class ConeForm:
             factors.append(_as_operator(_block_row(task.M, rows) * limit_gains[:, -1:, None]))
 
         shape = (task.blocks, task.streams, task.term_of, task.R is not None, task.M is not None, shortest)
-        (z, multipliers), accurate = self.run("step_layer", (self.name, *shape), *factors, *scaled.rows)
+        entries = task.mask().repeat_interleave(2, -2).flatten().nonzero()[:, 0]  # Those that are no padding.
+        bounds = scaled.rows._replace(linear=2 * as_rows(scaled.rows.linear).flatten(2)[..., entries])
+        (z, multipliers), accurate = self.run("step_layer", (self.name, *shape), *factors, *bounds)
         padded = draws, blocks, 2 * task.A.shape[-1], task.C.shape[-1]
-        change = z.new_zeros(padded).flatten(1).index_copy(1, task.entries(), z * scaled.length)
+        change = z.new_zeros(padded).flatten(1).index_copy(1, entries, z * scaled.length)
         return _from_rows(change.view(padded)), multipliers, accurate
 
     def run(self, program: str, shape: tuple[Any, ...], *parameters: Tensor) -> tuple[list[Tensor], Tensor]:
@@ -53,9 +70,24 @@ class ConeForm:
             return list(pool.map(function, *draws))
 
 
+def _triangularize(A: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a constant `Q` with orthonormal columns and the upper triangular `Q^H A`; `Q` is square for a wide `A`.
+
+    `Q^H A` has the Gram matrix of `A` to first order. Its zeros are exact, which saves the conic solver half of its
+    work, yet they carry their gradient.
+    """
+    Q, R = torch.linalg.qr(A.detach())
+    return Q, R + Q.mH @ (A - A.detach())
+
+
 def _block_row(blocks: Tensor, widths: tuple[int, ...]) -> Tensor:
     """`(n, blocks, rows, padded width)` to `(n, rows, sum(widths))`, without the padding."""
     return torch.cat([blocks[:, j, :, :width] for j, width in enumerate(widths)], -1)
+
+
+def as_rows(X: Tensor) -> Tensor:
+    """`(..., rows, columns)` to `(..., 2 rows, columns)`, with each row's real part above its imaginary part."""
+    return torch.stack([X.real, X.imag], -2).flatten(-3, -2)
 
 
 def _from_rows(X: Tensor) -> Tensor:

@@ -15,9 +15,17 @@ from torchrelay.model.solution import Status
 from torchrelay.model.spans import downlink_span
 from torchrelay.model.topology import Topology
 from torchrelay.solvers.base import Result
-from torchrelay.solvers.conic.base import ConicSolver, Descent, Matrices, descend, keep_better, relay_shape
+from torchrelay.solvers.conic.base import ConicSolver, Descent, Matrices, descend, keep_better
 from torchrelay.solvers.conic.cones import ConeForm
-from torchrelay.solvers.conic.steps import covariance_step, inverse_root, relay_step, second_hop_errors, source_step
+from torchrelay.solvers.conic.least_squares import Form, Step
+from torchrelay.solvers.conic.steps import (
+    covariance_step,
+    inverse_root,
+    relay_shape,
+    relay_step,
+    second_hop_errors,
+    source_step,
+)
 from torchrelay.solvers.starts import dominant_directions, informed_start
 from torchrelay.utils.checks import check_choice, check_integer
 from torchrelay.utils.tensors import energy
@@ -36,11 +44,12 @@ class Simplified(ConicSolver):
     Args:
         relay_step: `"covariance"` is the paper's SDP over `Q = T T^H`, which ignores interference on the second
             hop; what it promises is in `Solution.predicted_mse`. `"joint"` repairs it, for one relay solve.
+        form: `"socp"` or `"dual"`, as in `Alternating`. `"covariance"` takes only `"socp"`.
         max_iterations: The most iterations of the source stage.
         tolerance: When the source stage has converged: None for a relative test, or an absolute fall of its
             objective, as in `Alternating`.
-        solver_args: Settings for SCS, such as `{"eps": 1e-6}`.
-        threads: How many draws SCS solves at once.
+        solver_args: Settings for SCS, such as `{"eps": 1e-6}`. Not for `"dual"`.
+        threads: How many draws SCS solves at once. Not for `"dual"`.
 
     >>> import torchrelay as tr
     >>> one = torch.ones(1, 1, 1)
@@ -53,6 +62,12 @@ class Simplified(ConicSolver):
 
     def __post_init__(self) -> None:
         check_choice("relay_step", self.relay_step, ("joint", "covariance"))
+        check_choice("form", self.form, ("socp", "dual"))
+        if self.form == "dual" and self.relay_step == "covariance":
+            raise ValueError(
+                "form='dual' cannot solve relay_step='covariance', which is a semidefinite program: "
+                "use form='socp' or relay_step='joint'"
+            )
         check_integer("max_iterations", self.max_iterations, 1)
         super().__post_init__()
 
@@ -61,7 +76,7 @@ class Simplified(ConicSolver):
         covariance = 3 * outputs**4 * sum(rx**2 for rx in problem.topology.rx_antennas)
         return max(super()._size(problem), covariance if self.relay_step == "covariance" else 0)
 
-    def _design(self, problem: Problem, form: ConeForm) -> Result:
+    def _design(self, problem: Problem, form: Form) -> Result:
         start_B, start_F = problem.init or informed_start(problem)
         with torch.no_grad():
             before = problem.value(problem.mse(start_B, start_F))
@@ -74,7 +89,8 @@ class Simplified(ConicSolver):
             printed = without_cancellation(problem)
             stage = self._source_stage(printed, form, start_B if problem.init else _even_precoders(problem))
             (B,) = stage.design
-            D, first = _relay_filters(printed, B)
+            D, first = relay_filters(printed, B)
+            assert isinstance(form, ConeForm)
             T, second, solved = _transmit_filter(form, problem)
             B, F = problem.feasible(B, T @ side_by_side(D).mH)
             predicted = first + second
@@ -91,9 +107,9 @@ class Simplified(ConicSolver):
         reliable = solved & stage.accurate
         return Result(B, F, status, stage.iterations, history, reliable, predicted)
 
-    def _source_stage(self, problem: Problem, form: ConeForm, B: Tensor) -> Descent:
+    def _source_stage(self, problem: Problem, form: Form, B: Tensor) -> Descent:
         advance = partial(first_hop_step, form)
-        return descend(problem, (B,), _first_hop_errors, advance, self.max_iterations, self.tolerance)
+        return descend(problem, (B,), relay_filters, advance, self.max_iterations, self.tolerance)
 
 
 def _even_precoders(problem: Problem) -> Tensor:
@@ -102,7 +118,7 @@ def _even_precoders(problem: Problem) -> Tensor:
     return B / energy(B).sqrt()[..., None, None]
 
 
-def _relay_filters(problem: Problem, B: Tensor) -> tuple[Tensor, Tensor]:
+def relay_filters(problem: Problem, B: Tensor) -> tuple[Tensor, Tensor]:
     """Return `D`, the relay's MMSE filter for what each receiver wants, and its MSE `(n, J)`.
 
     The signal that a receiver cancels does not count against its filter. No relay matrix gives it a lower MSE.
@@ -117,16 +133,12 @@ def _relay_filters(problem: Problem, B: Tensor) -> tuple[Tensor, Tensor]:
     return D, energy(error) + energy(D)
 
 
-def _first_hop_errors(problem: Problem, B: Tensor) -> Tensor:
-    _, mse = _relay_filters(problem, B)
-    return mse
-
-
-def first_hop_step(form: ConeForm, problem: Problem, B: Tensor) -> tuple[Matrices, Tensor]:
-    """One iteration of the source stage: the MMSE filters at the relay, then the best precoders for them."""
-    D, _ = _relay_filters(problem, B)
-    B, solved = source_step(form, problem, B, D.mH, energy(D))
-    return (B,), solved
+def first_hop_step(
+    form: Form, problem: Problem, D: Tensor, B: Tensor, last: Step | None = None
+) -> tuple[Matrices, list[Step]]:
+    """The best precoders for the relay's filters `D`."""
+    step = source_step(form, problem, B, D.mH, energy(D), last=last)
+    return (step.X,), [step]
 
 
 def without_cancellation(problem: Problem) -> Problem:
@@ -154,11 +166,11 @@ def _transmit_filter(form: ConeForm, problem: Problem) -> tuple[Tensor, Tensor, 
     return U @ Q @ V @ inverse_root(V.mH @ Q @ V), second_hop_errors(problem, G, Q), solved
 
 
-def _joint_relay(form: ConeForm, problem: Problem, B: Tensor, F: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _joint_relay(form: Form, problem: Problem, B: Tensor, F: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Closed-form rounds, then one exact relay step. Return `B` with new powers, `F`, and whether it was solved."""
     B, F = _closed_form_rounds(problem, B, F)
     W, mse = receive(problem.H, problem.G, B, F, problem.topology)
-    exact, solved = relay_step(form, problem, B, F, W)
+    exact, solved, *_ = relay_step(form, problem, B, F, W)
     _, exact = problem.feasible(B, exact)
     with torch.no_grad():
         before, after = problem.value(mse), problem.value(problem.mse(B, exact))
@@ -181,7 +193,7 @@ def _closed_form_rounds(problem: Problem, B: Tensor, F: Tensor) -> tuple[Tensor,
         B, F = problem.feasible(B * _source_gains(problem, B, F, W, multipliers), F)
         W, mse = receive(H, G, B, F, topology)
         value = problem.value(mse).detach()
-        best_B, best_F = keep_better(best_B, B, least, value), keep_better(best_F, F, least, value)
+        best_B, best_F = (keep_better(*pair, least, value, exact=True) for pair in ((best_B, B), (best_F, F)))
         least = least.fmin(value)
     return best_B, best_F
 

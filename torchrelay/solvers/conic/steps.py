@@ -1,7 +1,7 @@
 """The convex steps of Khandaker and Wong: each is the problem that is left when all else is held fixed.
 
-Each returns its minimizer and `(n,)`, whether that is accurate. The relay step and the source step give NaN where the
-solver broke down.
+The relay step and the source step are stated once, for any `Form` to solve; their minimizer is NaN where that broke
+down. `last` is the last step of the same kind, from which a solver may start.
 """
 
 import torch
@@ -10,20 +10,19 @@ from torch import Tensor
 from torchrelay.model.problem import Problem
 from torchrelay.model.signal import side_by_side
 from torchrelay.model.spans import downlink_span, uplink_span
-from torchrelay.solvers.conic.cones import ConeForm, pack_hermitian, unpack_hermitian
+from torchrelay.solvers.conic.cones import ConeForm, as_rows, pack_hermitian, unpack_hermitian
 from torchrelay.solvers.conic.least_squares import (
     RANK_TOLERANCE,
     Form,
     LeastSquares,
-    Rows,
-    as_rows,
+    Step,
     minimize,
     term_units,
 )
-from torchrelay.utils.tensors import energy, pad_to
+from torchrelay.utils.tensors import energy
 
 
-def relay_step(form: Form, problem: Problem, B: Tensor, F: Tensor, W: Tensor) -> tuple[Tensor, Tensor]:
+def relay_step(form: Form, problem: Problem, B: Tensor, F: Tensor, W: Tensor, last: Step | None = None) -> Step:
     """The best relay matrix for the precoders `B` and the receivers `W`; among equals, the nearest to `F`.
 
     The best one maps the span `V` of the uplinks into the span `U` of the downlinks. Let `L L^H` be the covariance
@@ -32,43 +31,54 @@ def relay_step(form: Form, problem: Problem, B: Tensor, F: Tensor, W: Tensor) ->
 
         E_k = |W_k^H G_k U X L^-1 L_k - C_k|^2 + streams_k - |C_k|^2 + |W_k|^2
     """
-    topology = problem.topology
-    U, V = downlink_span(problem).basis, uplink_span(problem).basis
-    sent = V.mH.unsqueeze(1) @ problem.H @ B
+    topology, H, G = problem.topology, problem.H, problem.G
+    shape = relay_shape(problem)
+    if reduced := shape != F.shape[1:]:
+        U, V = downlink_span(problem).basis, uplink_span(problem).basis
+        H, G, F = V.mH.unsqueeze(1) @ H, G @ U.unsqueeze(1), U.mH @ F @ V
+    sent = H @ B
     S = side_by_side(sent).unsqueeze(1)
     L = _covariance_factor(S)
     Lk = _covariance_factor(S * topology.heard(S.device)) if topology.two_way else L
     C = torch.linalg.solve_triangular(Lk, sent[:, list(topology.wanted)], upper=False).mH
     floor = problem.weights.new_tensor(topology.streams) - energy(C) + energy(W)
+    task = _weighted_task(problem, (shape,), (W.mH @ G).unsqueeze(2), C.unsqueeze(2), floor)
+    if topology.two_way:
+        heard, cancelled = (torch.linalg.solve_triangular(L, x, upper=False) for x in (Lk, sent))
+        task = task._replace(R=heard, U=cancelled)
+    step = minimize(form, task, F.unsqueeze(1) @ L, last)
+    F = torch.linalg.solve_triangular(L, step.X, upper=False, left=False)[:, 0]
+    return step._replace(X=U @ F @ V.mH if reduced else F)
 
-    # Turning U makes the stacked left factors triangular.
-    A = (W.mH @ problem.G).flatten(1, 2) @ U
-    turn, upper = _triangularize(pad_to(A, max(A.shape[1:]), A.shape[2]).mH)
-    A, U = upper.mH[:, : A.shape[1]].unflatten(1, (topology.nodes, 1, -1)), U @ turn
 
-    right = torch.linalg.solve_triangular(L, Lk, upper=False) if topology.two_way else None
-    X = (U.mH @ F @ V).unsqueeze(1) @ L
-    task = _weighted_task(problem, ((U.shape[2], V.shape[2]),), A, C.unsqueeze(2), floor)
-    X, accurate = minimize(form, task._replace(R=right), X)
-    return U @ torch.linalg.solve_triangular(L, X, upper=False, left=False)[:, 0] @ V.mH, accurate
+def relay_shape(problem: Problem) -> tuple[int, int]:
+    """The size of `F` between the span of the uplinks and that of the downlinks."""
+    relay, topology = problem.H.shape[-2], problem.topology
+    return min(relay, sum(topology.rx_antennas)), min(relay, sum(topology.tx_antennas))
 
 
 def source_step(
-    form: Form, problem: Problem, B: Tensor, A: Tensor, floor: Tensor, F: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
+    form: Form,
+    problem: Problem,
+    B: Tensor,
+    A: Tensor,
+    floor: Tensor,
+    F: Tensor | None = None,
+    last: Step | None = None,
+) -> Step:
     """The best precoders for `E_k = |A_k [H_j B_j] - target_k|^2 + floor_k`; among equals, the nearest to `B`.
 
     A receiver does not hear the signal that it cancels. With `F`, the relay's power limit holds too.
     """
     topology, H, width = problem.topology, problem.H, B.shape[-1]
-    links = A.unsqueeze(2) @ H.unsqueeze(1) * topology.heard(B.device)[:, 0, ::width, None, None]
+    links = (A.flatten(1, 2).unsqueeze(1) @ H).unflatten(2, A.shape[1:3]).transpose(1, 2)
+    links = links * topology.heard(B.device)[:, 0, ::width, None, None]
     target = topology.target(B.device).unflatten(-1, (-1, width)).transpose(1, 2).to(B.dtype)
     blocks = tuple(zip(topology.tx_antennas, topology.streams, strict=True))
     task = _weighted_task(problem, blocks, links, target, floor)
     if F is not None:
-        _, M = _triangularize(F.unsqueeze(1) @ H)
-        task = task._replace(M=pad_to(M, H.shape[-1], H.shape[-1]), room=1 - energy(F))
-    return minimize(form, task, B)
+        task = task._replace(M=F.unsqueeze(1) @ H, room=1 - energy(F))
+    return minimize(form, task, B, last)
 
 
 def _weighted_task(
@@ -89,16 +99,6 @@ def _covariance_factor(S: Tensor) -> Tensor:
 def _lift_zero_weights(weights: Tensor) -> Tensor:
     """Lift zero weights by a negligible amount, so that their square roots have a gradient."""
     return weights + 1e-10 * (weights == 0)
-
-
-def _triangularize(A: Tensor) -> tuple[Tensor, Tensor]:
-    """Return a constant `Q` with orthonormal columns and the upper triangular `Q^H A`; `Q` is square for a wide `A`.
-
-    `Q^H A` has the Gram matrix of `A` to first order. Its zeros are exact, which saves the conic solver half of its
-    work, yet they carry their gradient.
-    """
-    Q, R = torch.linalg.qr(A.detach())
-    return Q, R + Q.mH @ (A - A.detach())
 
 
 def covariance_step(form: ConeForm, problem: Problem, G: Tensor) -> tuple[Tensor, Tensor]:
@@ -130,7 +130,7 @@ def covariance_step(form: ConeForm, problem: Problem, G: Tensor) -> tuple[Tensor
         R = D @ (N * gains[..., None, None])[:, k, None, :rx, :rx]
         factors += [pack_hermitian(D).flatten(2).mT, as_rows(R).flatten(2).mT]
     shape = topology.rx_antennas, outputs, objective.term_of(topology)
-    rows = Rows(gradient / unit[..., None], (value - top) / unit, slope)
+    rows = gradient / unit[..., None], (value - top) / unit, slope
     (z,), solved = form.run("covariance_layer", shape, *factors, *rows)
     return even + unpack_hermitian(z.nan_to_num(0).view(-1, outputs, outputs)), solved
 
