@@ -27,6 +27,8 @@ _MAX_SENDERS = 32
 _MAX_SIZE = 50_000_000
 # Draws are designed in groups of about this total size, which bounds the working memory.
 _GROUP_SIZE = 2**26
+# No draw counts for less in the dual form, so a CPU takes at most 1,024 at once. More would gain no speed.
+_LEAST_DUAL_SIZE = 2**16
 # On an accelerator a group is this many times as large, since each operation has a high fixed cost.
 _ACCELERATOR_GROUPS = 16
 # Objectives this close are equal within the accuracy of a step.
@@ -101,7 +103,7 @@ class ConicSolver(Solver):
     def checked_size(self, problem: Problem) -> int:
         """Refuse a problem past the limits of the cone forms, or return a measure of one draw's working memory."""
         if self.form == "dual":
-            return _dual_size(problem) // (1 if problem.H.is_cpu else _ACCELERATOR_GROUPS)
+            return max(_dual_size(problem), _LEAST_DUAL_SIZE) // (1 if problem.H.is_cpu else _ACCELERATOR_GROUPS)
         size, topology = self._size(problem), problem.topology
         if size > _MAX_SIZE or topology.nodes > _MAX_SENDERS:
             raise ValueError(
