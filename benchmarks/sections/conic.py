@@ -1,4 +1,4 @@
-"""The paper's conic algorithms and the simple designs, each to its own stop, and Table 1 in plain CVXPY."""
+"""The paper's conic algorithms and the simple designs, Table 1 in plain CVXPY, and the dual form against cones."""
 
 import math
 import warnings
@@ -13,23 +13,28 @@ from torch import Tensor
 
 import torchrelay as tr
 from benchmarks.bench import Bench
-from benchmarks.findings import Findings, Point, Row, Table
+from benchmarks.findings import Findings, Point, Row, Table, Target
 from benchmarks.goal import over_best
+from benchmarks.memory import peak_megabytes
 from benchmarks.plain_cvxpy import table1
-from benchmarks.scenarios import ONE_WAY, RELAY_POWER, Scenario
-from benchmarks.timing import Sample, timed
+from benchmarks.scenarios import ONE_WAY, RELAY_POWER, TWO_WAY, Scenario
+from benchmarks.timing import Sample, in_turns, timed
 
-# A solver, its objective, and its draws with similar one-way users. The harder scenarios get a quarter of those.
+# A solver, its objective, and its draws with similar one-way users. The harder scenarios get a quarter of those,
+# except in the dual form.
 _BACKENDS = {
     "socp": (tr.Alternating("socp"), "max", 16),
     "sdp": (tr.Alternating("sdp"), "max", 2),
+    "dual": (tr.Alternating("dual"), "max", 256),
     "simplified": (tr.Simplified(), "max", 16),
+    "simplified, dual": (tr.Simplified(form="dual"), "max", 256),
     "simplified_printed": (tr.Simplified("covariance"), "max", 4),
     "sum_mse": (tr.ProjectedGradient(), "sum", 256),
     "naive": (tr.Naive(), "max", 1024),
 }
 _PLAIN = "Table 1 in plain CVXPY"
 _ITERATIONS = 2
+_DUAL_DRAWS, _CONE_DRAWS, _MANY_DRAWS = 256, 32, 10_000
 
 
 def measure(bench: Bench) -> Findings:
@@ -39,6 +44,56 @@ def measure(bench: Bench) -> Findings:
     yield from (Point(row["scenario"], row["contender"], row["ms a draw"], row["over best"]) for row in rows)
     note = f"The mean of {_ITERATIONS} iterations from the same start; {ONE_WAY[0].name}."
     yield Table("An iteration of Table 1", note, [_iteration(bench, form) for form in ("socp", "sdp")])
+    yield from _dual_against_cones(bench)
+
+
+def _dual_against_cones(bench: Bench) -> Findings:
+    rows = []
+    for scenario in (each for each in bench.scenarios if each in (*ONE_WAY, TWO_WAY)):
+        network = bench.network(scenario, _DUAL_DRAWS, torch.complex128)
+        for backward in (False,) if scenario.two_way else (False, True):
+            case = scenario.name + (", both passes" if backward else "")
+            turns = {}
+            for form, part in (("dual", network), ("socp", network[:_CONE_DRAWS])):
+                solver = tr.Alternating(form, max_iterations=2 if bench.quick else 100)
+                _turn(part[:1], solver, backward)
+                turns[form] = partial(_turn, part, solver, backward)
+            samples = in_turns(turns, bench.rounds(3), patience=8)
+            dual, cones = (each["an iteration"] * samples["dual"]["iterations"] for each in samples.values())
+            rows.append({"case": case, "socp, ms": 1e3 * cones, "dual, ms": 1e3 * dual, "ratio": cones / dual})
+            yield Target("dual form against socp", case, cones / dual, 10 if scenario.two_way else 20)
+
+        ours, theirs = (
+            tr.solve(network, tr.Alternating(form, max_iterations=5, tolerance=0)).mse.amax(-1)
+            for form in ("dual", "socp")
+        )
+        share = float(torch.isclose(ours, theirs, rtol=1e-5, atol=0).double().mean())
+        yield Target("draws within 1e-5 of socp after 5 iterations", scenario.name, 100 * share, 95, unit="%")
+        if scenario in (ONE_WAY[0], TWO_WAY):
+            many = bench.network(scenario, _MANY_DRAWS, torch.complex128)
+            peak, _ = peak_megabytes(partial(tr.solve, many, tr.Alternating("dual", max_iterations=2)), bench.device)
+            yield Target("dual form's memory for 10,000 draws", scenario.name, peak, 1000, unit=" MB", ceiling=True)
+    note = (
+        f"A draw of `Alternating` to its own stop, among {_DUAL_DRAWS}. The cones go draw by draw, so they run on the "
+        f"first {_CONE_DRAWS}, and their time is scaled to the mean iterations of all."
+    )
+    yield Table("The dual form", note, rows)
+
+
+def _turn(network: tr.Network, solver: tr.Alternating, backward: bool) -> Sample:
+    """One solve, with the mean `iterations` of a draw and the seconds for `an iteration` of one."""
+
+    def call() -> tr.Solution:
+        H = network.H.detach().requires_grad_(backward)
+        powers = {"source_power": network.source_power, "relay_power": network.relay_power}
+        solution = tr.solve(tr.Network(H, network.G, **powers, two_way=network.two_way), solver)
+        if backward:
+            solution.worst_nmse.sum().backward()
+        return solution
+
+    sample, solution = timed(call)
+    total = int(solution.iterations.sum())
+    return sample | {"iterations": total / len(solution.B), "an iteration": sample["seconds"] / total}
 
 
 def _to_own_stop(bench: Bench, scenario: Scenario) -> Iterator[Row]:
@@ -54,7 +109,7 @@ def _to_own_stop(bench: Bench, scenario: Scenario) -> Iterator[Row]:
             continue  # It takes as long as all the others together.
         short = solver if name == "naive" else replace(solver, max_iterations=1)
         tr.solve(network[:1], short)
-        first = network[: math.ceil(share * draws)]
+        first = network[: draws if getattr(solver, "form", None) == "dual" else math.ceil(share * draws)]
         sample, solution = timed(partial(tr.solve, first, short if bench.quick else solver, objective=objective))
         yield row(name, sample, solution.B, solution.F)
     first = network[: math.ceil(share * 2)]
