@@ -5,12 +5,12 @@ defaults:
 
 realizations: 64
 scenario: {source_power_db: 10}
-x: {key: backend.max_iterations, values: [1, 3, 10, 30, 100]}
+x: {key: backend.max_iterations, values: [1, 3, 10, 30, 2000]}
 curves:
   - sdp
   - socp
   - dual
-  - {label: dual without a stop, backend: dual, backend.tolerance: 0, backend.max_iterations: 2000}
+  - {label: dual without a stop, backend: dual, backend.tolerance: 0}
   - simplified
   - gradient
 plot: [tradeoff]
