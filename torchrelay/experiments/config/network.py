@@ -1,5 +1,6 @@
 """The `scenario` and `channels` keys: a network's sizes, powers and noise, and its channels from a model or a file."""
 
+import functools
 import hashlib
 import inspect
 import math
@@ -11,13 +12,15 @@ from typing import Any, NamedTuple
 import torch
 
 from torchrelay.channels.estimation import estimate, given_the_estimate
-from torchrelay.channels.fading import Channel, direct_links
+from torchrelay.channels.fading import Channel, Part, direct_links
 from torchrelay.experiments.config import schema
 from torchrelay.experiments.config.groups import Group, Target, import_target
 from torchrelay.experiments.results.settings import Powers, Values, without
+from torchrelay.model.arguments import checked_blocks
 from torchrelay.model.network import Network
-from torchrelay.utils.checks import check_sizes
+from torchrelay.utils.checks import check_choice, check_sizes
 from torchrelay.utils.decibels import from_db
+from torchrelay.utils.seeded import Purpose, Stream
 
 _MOST_DECIBELS = 300
 # A user's own model or loader need not know these keys, unless they are given a value.
@@ -59,11 +62,6 @@ class Sizes(NamedTuple):
         sources, destinations = (x if x[1:] else x * self.pairs for x in (self.sources, self.destinations))
         return sources, destinations
 
-    @property
-    def entries(self) -> int:
-        """Those of `H`, `G` and `F` in one draw."""
-        return self.relay_antennas * (self.pairs * (max(self.sources) + max(self.destinations)) + self.relay_antennas)
-
 
 @dataclass(frozen=True)
 class Scenario:
@@ -75,6 +73,19 @@ class Scenario:
     def sizes(self) -> Sizes:
         return Sizes(*(self.keys[name] for name in Sizes._fields))
 
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        """Their sizes. A whole relay is one block."""
+        size, whole = self.keys["relay_block_size"], self.sizes.relay_antennas
+        return checked_blocks(size, whole) or ((1,) * whole if self.keys["passive"] else (whole,))
+
+    @property
+    def entries(self) -> int:
+        """Those of `H`, `G` and `F` in one draw."""
+        sizes, blocks = self.sizes, self.blocks
+        users = sizes.pairs * (max(sizes.sources) + max(sizes.destinations))
+        return sizes.relay_antennas * users + len(blocks) * max(blocks) ** 2
+
     def network(self, draws: Draws, powers: Powers, device: torch.device | str = "cpu") -> Network:
         H, G = ([x.to(device) for x in X] if isinstance(X, list) else X.to(device) for X in draws[:2])
         return Network(**draws._replace(H=H, G=G)._asdict(), **self.keywords(powers))
@@ -83,7 +94,7 @@ class Scenario:
         """Those of `Network`: the levels in linear units, and every key that is named like one of its own."""
         keywords: dict[str, Any] = {
             "source_power": from_db(powers.source_db),
-            "relay_power": from_db(powers.relay_db),
+            "relay_power": None if self.keys["passive"] else from_db(powers.relay_db),
             "relay_noise": from_db(self.keys["relay_noise_db"]),
             "destination_noise": from_db(self.keys["noise_db"]),
         }
@@ -92,7 +103,10 @@ class Scenario:
             sources, destinations = self.sizes.each_user()
             senders = sources + destinations if self.keys["two_way"] else sources
             keywords["source_antenna_power"] = [[keywords["source_power"] / antennas] for antennas in senders]
+        if self.keys["per_antenna"] and not self.keys["passive"]:
             keywords["relay_antenna_power"] = keywords["relay_power"] / self.sizes.relay_antennas
+        if self.keys["per_block"]:
+            keywords["relay_block_power"] = keywords["relay_power"] / len(self.blocks)
         return keywords
 
 
@@ -106,8 +120,18 @@ def read_scenario(given: Values, file_sizes: Sizes | None) -> Group[Scenario]:
         keys["relay_noise_db"] = keys["noise_db"]
     for key in ("noise_db", "relay_noise_db"):
         _decibels(f"scenario.{key}", keys[key])
-    # `two_way` is what a choice of scenario means, so no folder may overrule it.
-    defaults = without(vars(schema.with_defaults({}).scenario), "two_way", *fixed)
+    check_choice("scenario.surface", keys["surface"], ("optimized", "random", "absent"))
+    if keys["surface"] != "optimized" and not keys["passive"]:
+        raise ValueError(
+            f"scenario.surface={keys['surface']} is a passive surface's baseline: set scenario.passive=true"
+        )
+    if keys["per_block"] and (keys["passive"] or keys["relay_block_size"] is None):
+        raise ValueError("scenario.per_block shares the relay's power: it needs relay_block_size, and passive=false")
+    if keys["base_station"] and len(set(schema.as_list(keys["source_antennas"]))) > 1:
+        raise ValueError(f"scenario.base_station has one set of antennas, got {keys['source_antennas']}")
+    # These are what a choice of scenario means, so no folder may overrule them.
+    meant = ["two_way", "base_station"] if keys["base_station"] else ["two_way"]
+    defaults = without(vars(schema.with_defaults({}).scenario), *meant, *fixed)
     return Group(Scenario(keys), keys, defaults, ("scenario.",))
 
 
@@ -147,8 +171,11 @@ class ChannelFile:
             return [x.shape[axis] for x in X] if isinstance(X, list) else [X.shape[axis]]
 
         sources, destinations = (n if len(set(n)) > 1 else n[0] for n in (counts(self.H, -1), counts(self.G, -2)))
-        pairs = len(self.H) if isinstance(self.H, list) else self.H.shape[-3]
-        return Sizes(pairs, sources, counts(self.H, -2)[0], destinations)
+        return Sizes(max(len(_users(self.H)), len(_users(self.G))), sources, counts(self.H, -2)[0], destinations)
+
+    @functools.cached_property
+    def has_one_source(self) -> bool:
+        return _is_shared(self.H)
 
     def gains_db(self) -> tuple[list[float], list[float]]:
         """The mean `|entry|^2` of each user's `H`, and of each user's `G`, over the draws that are finite."""
@@ -157,13 +184,23 @@ class ChannelFile:
             draws = torch.linalg.vector_norm(user, dim=(-2, -1), dtype=torch.complex128).square()
             return 10 * float((draws[draws.isfinite()].mean() / user.shape[-2:].numel()).log10())
 
-        H, G = ([gain(user) for user in (X if isinstance(X, list) else X.unbind(-3))] for X in (self.H, self.G))
+        H, G = ([gain(user) for user in _users(X)] for X in (self.H, self.G))
         return H, G
 
     def read(self, draws: range) -> Draws:
         rows = slice(draws.start, draws.stop)
         H, G = ([x[rows] for x in X] if isinstance(X, list) else X[rows] for X in (self.H, self.G))
         return Draws(H, G, None if self.direct is None else self.direct[rows])
+
+
+def _is_shared(X: Channel) -> bool:
+    """Whether all pairs have one channel, be it stored once or for each."""
+    one, *others = _users(X)
+    return all(x.shape == one.shape and torch.allclose(x, one, 0, 0, equal_nan=True) for x in others)
+
+
+def _users(X: Channel) -> Sequence[torch.Tensor]:
+    return X if isinstance(X, list) else X.unbind(-3)
 
 
 @dataclass(frozen=True)
@@ -184,6 +221,8 @@ class FileLoader:
         if key not in self._loaded:
             path = paths if len(paths) > 1 else paths[0]
             H, G, *direct = target.call(path, **options, dtype=self.dtype, device="cpu")
+            if isinstance(G, list) and _is_shared(G) and not _is_shared(H):  # An uplink of uneven users.
+                G = G[:1]
             hashes = list(map(_sha256, paths))
             name = " + ".join(map(str, names))
             self._loaded[key] = ChannelFile(name, H, G, hashes if hashes[1:] else hashes[0], *direct)
@@ -206,7 +245,7 @@ class Channels:
 
     keys: Group[Target]
     file: ChannelFile | None
-    sizes: Sizes
+    scenario: Scenario
     seed: int
     dtype: torch.dtype
 
@@ -221,14 +260,29 @@ class Channels:
 
     def true(self, draws: range) -> Draws:
         (model, options), loss_db = self.keys.value, self.direct_loss_db
-        keywords = {**self.sizes._asdict(), "seed": self.seed, "first": draws.start, "dtype": self.dtype}
+        sizes = self.scenario.sizes
+        keywords = {**sizes._asdict(), "seed": self.seed, "first": draws.start, "dtype": self.dtype}
         found = self.file.read(draws) if self.file else Draws(*model(len(draws), **options, **keywords, device="cpu"))
+        # One transmitter has one channel, and so one estimate of it. Of a model's sources, it is the first.
+        if self.scenario.keys["base_station"] and (not self.file or self.file.has_one_source):
+            found = found._replace(H=found.H[:1] if isinstance(found.H, list) else found.H[:, :1])
+            if found.direct is not None and not self.file:
+                found = found._replace(direct=found.direct[:, :, :1])
+        if self.scenario.keys["surface"] == "absent":
+            found = found._replace(G=[0 * x for x in found.G] if isinstance(found.G, list) else 0 * found.G)
         if loss_db is None:
             return found
         if found.direct is not None:
             raise ValueError("these channels have direct links of their own: leave out channels.direct_loss_db")
-        users, normalize = self.sizes.each_user(), options.get("normalize", True)
-        return found._replace(direct=direct_links(draws, *users, loss_db, self.seed, self.dtype, normalize))
+        links = direct_links(draws, *sizes.each_user(), loss_db, self.seed, self.dtype, options.get("normalize", True))
+        return found._replace(direct=links[:, : len(_users(found.G)), : len(_users(found.H))])
+
+    def fixed_phases(self, draws: range) -> torch.Tensor | None:
+        """`(n, Nr)`: the reflection of each element of a surface that is not designed."""
+        if self.scenario.keys["surface"] == "optimized":
+            return None
+        turns = Stream(self.seed, Purpose.G, part=Part.SURFACE).uniform(draws, self.scenario.sizes.relay_antennas)
+        return torch.exp(1j * math.tau * torch.from_numpy(turns)).to(self.dtype)
 
     def estimate(self, true: Draws, draws: range, robust: bool) -> Draws | None:
         """What the designer believes the `true` channels to be, or None if it knows them."""

@@ -44,6 +44,12 @@ class Scenario:
     noise_db: float = 0
     relay_noise_db: float | None = None
     per_antenna: bool = False
+    relay_block_size: Counts = None
+    per_block: bool = False
+    full_duplex: bool = False
+    passive: bool = False
+    base_station: bool = False
+    surface: str = "optimized"
 
 
 @dataclass
@@ -178,6 +184,12 @@ BEFORE_THE_KEY_EXISTED: dict[str, Any] = {
     "channels.direct_name": None,
     "channels.direct_loss_db": None,
     "channels.normalize": True,
+    "scenario.relay_block_size": None,
+    "scenario.per_block": False,
+    "scenario.full_duplex": False,
+    "scenario.passive": False,
+    "scenario.base_station": False,
+    "scenario.surface": "optimized",
 }
 """For each key that a release has added, the value that gives the behaviour from before it.
 

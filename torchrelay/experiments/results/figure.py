@@ -133,11 +133,12 @@ def _add_title(figure: Figure, rows: Sequence[Row], scene: Scene, look: Look) ->
 def _common_settings(rows: Sequence[Row]) -> list[str]:
     shared = common_values([row.curve.values for row in rows])
     words = ["Two-way" if shared["scenario.two_way"] else "One-way"] if "scenario.two_way" in shared else []
+    words = ["Base station"] if shared.get("scenario.base_station") else words
     words += [
         f"${symbol}$ = {shared[f'scenario.{key}']}" for key, symbol in _SYMBOLS.items() if f"scenario.{key}" in shared
     ]
-    powers = [{row.powers[i] for row in rows} for i in range(2)]
-    return words + [f"$P_{node}$ = {own.pop():g} dB" for node, own in zip("sr", powers, strict=True) if len(own) == 1]
+    powers = [{row.powers[i] for row in rows} for i in range(1 if shared.get("scenario.passive") else 2)]
+    return words + [f"$P_{node}$ = {own.pop():g} dB" for node, own in zip("sr", powers, strict=False) if len(own) == 1]
 
 
 def _draws(rows: Sequence[Row], plots: Sequence[Plot]) -> str:

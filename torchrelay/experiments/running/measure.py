@@ -11,7 +11,7 @@ from torchrelay.experiments.results.settings import Point, without
 from torchrelay.scoring.ber import ber
 from torchrelay.scoring.bound import lower_bound
 from torchrelay.scoring.canonical import canonical
-from torchrelay.scoring.metrics import rate, rescored
+from torchrelay.scoring.metrics import rate
 from torchrelay.solvers.naive import Naive
 from torchrelay.solvers.solve import solve
 
@@ -28,7 +28,7 @@ def measure(job: Job, point: Point, draws: range, device: torch.device) -> tuple
     if bits.symbols and bits.streams != "solver" and not isinstance(backend.solver, Naive):
         solution = canonical(believed, solution, bits.streams)
     if believed is not network:
-        solution = rescored(network, solution)
+        solution = curve.applied(solution, network, draws)
 
     values = {
         "status": status,
@@ -67,6 +67,8 @@ def describe_network(job: Job, point: Point) -> Arrays:
     pairs, topology = len(network.streams), network.topology
     values = curve.scenario.keywords(curve.settings.points[point.powers]) | {
         "streams": network.streams,
+        "relay_block_size": network.relay_block_size,
+        "full_duplex": network.full_duplex,
         "source_antennas": topology.tx_antennas[:pairs],
         "destination_antennas": topology.rx_antennas[-pairs:],
     }
