@@ -13,6 +13,7 @@ template: |
     torchrelay channels=file channels.path=mine.mat scenario.noise_db=-90 output_dir=runs/mine
     torchrelay 'curves=[gradient,socp,naive]' realizations=20 ber.symbols=500
     torchrelay x.key=scenario.relay_antennas 'x.values=[4,6,8]' scenario.source_power_db=10
+    torchrelay scenario=surface backend.objective=sum_rate plot=sum_rate realizations=50
     torchrelay replot=runs/mine plot=cdf 'figure.size=[3.5,2.8]'
     torchrelay experiment=fig2 device=cuda backend.compile=true
     torchrelay -m experiment=fig2 shard.count=8 'shard.index=range(8)' hydra/launcher=submitit_slurm

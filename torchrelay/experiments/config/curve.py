@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from torchrelay.channels.positions import geometry
 from torchrelay.experiments.config import schema
 from torchrelay.experiments.config.backend import Backend, read_backend
 from torchrelay.experiments.config.curve_list import CurveKeys
@@ -113,6 +114,8 @@ def read_curve(
     groups = {"channels": channels, "scenario": scenario, "backend": read("backend", read_backend)}
     if not file:
         scenario.value.sizes.check()
+    if scenario.value.keys["two_way"] and channels.value.call is geometry and channels.in_effect.get("direct"):
+        raise ValueError("direct links are for one-way networks: set channels.direct=null")
 
     recorded = dotted({name: group.recorded for name, group in groups.items()})
     implied = dotted({name: group.implied for name, group in groups.items()})
