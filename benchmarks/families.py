@@ -1,6 +1,6 @@
-"""Seeded families of networks whose users are not alike. A family fixes the sizes, and each draw chooses the rest."""
+"""Seeded families of varied networks. A family fixes the kind and the sizes, and each draw chooses the rest."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -8,75 +8,127 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 import torchrelay as tr
-from benchmarks.scenarios import places
 
-SPREADS_DB = 0, 3, 6, 10, 20, 30, 40, 60
-_HOPS = (1, 0), (0, 1), (1, 1)
-_SOURCE_DB, _RELAY_DB = (-5, 5, 10, 20, 30), (10, 20, 30)
-_UNEQUAL = 1 / 3  # the share of draws with unequal powers; likewise, and independently, noises and weights
-_POWER_DB, _NOISE_DB, _WEIGHT_DB = 5, 5, 3  # a user lies up to this far to either side
-
-
-class Draws(NamedTuple):
-    network: tr.Network
-    weights: Tensor
-    spread_db: Tensor
-    """Of each draw: the strongest user's mean gain over the weakest's, on the first hop, the second or each."""
+GEOMETRIES = "independent", "correlated", "line of sight", "few paths", "clustered", "one receiver", "one transmitter"
+GAINS = "equal", "spread", "one weak"
+OBJECTIVES = "max", "max", "sum", "sum", "sum_rate", "min_rate"
+DEVICES = *["plain"] * 6, "direct", "errors", "antenna limits", "relays", "repeaters", "surface", "groups"
+_UNEQUAL = 0.25  # the share of families with unequal sizes; likewise, and independently, weights and fewer streams
 
 
 class Family(NamedTuple):
-    pairs: int
-    source_antennas: int | tuple[int, ...]
-    relay_antennas: int
-    destination_antennas: int | tuple[int, ...]
-    two_way: bool = False
-    streams: int | tuple[int, ...] | None = None
+    geometry: str
+    gains: str
+    device: str
+    objective: str
+    network: tr.Network
+    """In complex128."""
+    weights: Tensor
 
-    def draws(self, count: int, seed: int, dtype: torch.dtype, device: torch.device) -> Draws:
-        """Rayleigh fading. Both precisions get the same draws."""
-        generator, nodes = np.random.default_rng(seed), self.pairs * (1 + self.two_way)
+    def value(self, solver: tr.Solver | None = None, dtype: torch.dtype = torch.complex128) -> Tensor:
+        """What `solver` reaches in each draw: an error, or one over a rate."""
+        design = tr.solve(self.network.to(dtype), solver, objective=self.objective, weights=self.weights)
+        if self.objective in ("max", "sum"):
+            errors = self.weights * tr.mse(self.network, design.B, design.F)
+            return errors.amax(-1) if self.objective == "max" else errors.sum(-1)
+        rates = self.weights * tr.rate(self.network, design.B, design.F)
+        return 1 / (rates.amin(-1) if self.objective == "min_rate" else rates.sum(-1)).clamp_min(1e-3)
 
-        def linear(decibels: NDArray) -> Tensor:
-            return torch.from_numpy(10 ** (decibels / 10)).to(device, dtype.to_real())
 
-        def scatter(decibels: float) -> NDArray:
-            return generator.uniform(-decibels, decibels, (count, nodes)) * (generator.random((count, 1)) < _UNEQUAL)
+def family(seed: int, draws: int) -> Family:
+    random = np.random.default_rng(seed)
 
-        def hop(fading: Tensor | list[Tensor], spread_db: NDArray) -> list[Tensor]:
-            amplitudes = linear(spread_db[:, None] * places(generator, count, self.pairs)).sqrt()
-            users = fading.unbind(1) if isinstance(fading, Tensor) else fading
-            return [user.to(device, dtype) * amplitudes[:, k, None, None] for k, user in enumerate(users)]
+    def choice(options: tuple[Any, ...]) -> Any:
+        return options[random.integers(len(options))]
 
-        spread_db = np.resize(SPREADS_DB, count) * (self.pairs > 1)
-        on_H, on_G = generator.choice(_HOPS, count).T
-        sizes = {name: getattr(self, name) for name in self._fields[:4]}
-        H, G = tr.rayleigh(count, **sizes, seed=seed, dtype=torch.complex128)
-        network = tr.Network(
-            hop(H, spread_db * on_H),
-            hop(G, spread_db * on_G),
-            source_power=linear(generator.choice(_SOURCE_DB, (count, 1)) + scatter(_POWER_DB)),
-            relay_power=linear(generator.choice(_RELAY_DB, count)),
-            destination_noise=linear(scatter(_NOISE_DB)),
-            streams=self.streams,
-            two_way=self.two_way,
+    def linear(least_db: float, most_db: float, *shape: int) -> NDArray:
+        return 10 ** (random.uniform(least_db, most_db, shape) / 10)
+
+    geometry, gains, device, objective = map(choice, (GEOMETRIES, GAINS, DEVICES, OBJECTIVES))
+    one_slot, pairs = device in ("repeaters", "surface", "groups"), choice((1, 2, 2, 3, 3, 3, 4, 4, 5))
+    two_way = random.random() < 0.3 and not one_slot and device != "direct"
+    relay = (
+        choice((8, 16, 32, 48))
+        if one_slot
+        else choice((6, 8, 12))
+        if device == "relays"
+        else choice((*range(2, 13), 20))
+    )
+    sources, destinations = (
+        np.resize(random.integers(1, 5, pairs if random.random() < _UNEQUAL else 1), pairs) for _ in "HG"
+    )
+    if geometry == "one receiver":
+        destinations[:] = random.integers(2, 9)
+    if geometry == "one transmitter":
+        sources[:] = random.integers(2, 9)
+
+    H, G = (
+        _hop(random, geometry, (draws, pairs, relay, users.max()), shared=geometry == name)
+        for users, name in ((sources, "one transmitter"), (destinations, "one receiver"))
+    )
+    losses = {"equal": 1, "spread": linear(-30, 0, 2, draws, pairs), "one weak": np.ones((2, draws, pairs))}[gains]
+    if gains == "one weak":
+        losses[random.integers(2, size=draws), range(draws), 0] = linear(-50, -15, draws)
+    up, down = np.sqrt(losses * np.ones((2, draws, pairs)))[..., None, None]
+    H, G = H * up / np.sqrt(sources.max()), (G * down).swapaxes(-1, -2) / np.sqrt(relay)
+
+    source_power, relay_power, nodes = linear(0, 40, draws, 1), linear(5, 40, draws), pairs * (1 + two_way)
+    direct = _gaussian(random, draws, pairs, pairs, destinations.max(), sources.max()) * linear(
+        -15, -2, draws, 1, 1, 1, 1
+    )
+    size = choice((1, 2, relay // 2))
+    keywords = {
+        "plain": {},
+        "direct": {"direct": direct},
+        "errors": {"h_error_variance": linear(-30, -10, draws, 1), "g_error_variance": linear(-40, -20, draws, 1)},
+        "antenna limits": {
+            "source_antenna_power": source_power[..., None] / sources.max(),
+            "relay_antenna_power": relay_power[:, None] / relay * linear(0, 2, draws, relay),
+        },
+        "relays": {"relay_block_size": size, "relay_block_power": relay_power[:, None] * size / relay},
+        "repeaters": {"relay_block_size": 1, "full_duplex": True, "direct": direct},
+        "surface": {"passive": True, "relay_power": None, "direct": direct},
+        "groups": {"passive": True, "relay_power": None, "direct": direct, "relay_block_size": choice((2, 4))},
+    }[device]
+    network = tr.Network(
+        [H[:, k, :, :count] for k, count in enumerate(sources)],
+        [G[:, k, :count] for k, count in enumerate(destinations)],
+        **{"source_power": source_power, "relay_power": relay_power} | keywords,
+        streams=random.integers(1, np.minimum(sources, destinations) + 1) if random.random() < _UNEQUAL else None,
+        two_way=two_way,
+        base_station=geometry == "one transmitter" and not two_way and random.random() < 0.5,
+    )
+    weights = linear(-3, 3, draws, nodes) if random.random() < _UNEQUAL else np.ones((draws, nodes))
+    return Family(geometry, gains, device, objective, network, torch.from_numpy(weights))
+
+
+def _hop(random: np.random.Generator, geometry: str, shape: tuple[int, ...], *, shared: bool) -> NDArray:
+    """`(draws, pairs, relay antennas, user antennas)`, with entries of a mean power near 1."""
+    draws, pairs, relay, antennas = shape
+    fading = _gaussian(random, *shape)
+
+    def paths(count: int) -> NDArray:
+        at_relay, at_user = (
+            np.exp(1j * np.pi * np.sin(random.uniform(-1.2, 1.2, (draws, pairs, 1, count))) * np.arange(size)[:, None])
+            for size in (relay, antennas)
         )
-        return Draws(network, linear(scatter(_WEIGHT_DB)), torch.from_numpy(spread_db))
+        return (
+            at_relay
+            * np.exp(2j * np.pi * random.random((draws, pairs, 1, count)))
+            @ at_user.swapaxes(-1, -2)
+            / count**0.5
+        )
+
+    if geometry == "correlated":
+        return np.linalg.cholesky(random.uniform(0.6, 0.97) ** abs(np.subtract.outer(*[range(relay)] * 2))) @ fading
+    if geometry == "line of sight":
+        return paths(1) + fading * 10 ** random.uniform(-1, -0.2)
+    if geometry == "few paths":
+        return paths(random.integers(1, 3))
+    if geometry == "clustered":
+        return _gaussian(random, draws, 1, relay, antennas) + 0.3 * fading
+    return fading[:, :1].repeat(pairs, 1) if shared else fading
 
 
-FAMILIES = (
-    Family(3, 3, 9, 3),
-    Family(2, 2, 4, 2),
-    Family(4, 2, 8, 2),
-    Family(2, 4, 12, 4),
-    Family(3, 3, 6, 3, streams=1),
-    Family(3, (1, 3, 2), 5, (2, 3, 2), streams=(1, 2, 2)),
-    Family(3, 2, 4, 2),
-    Family(4, 3, 9, 3),
-    Family(5, 1, 4, 1),
-    Family(2, 2, 8, 2, two_way=True),
-    Family(2, (1, 2), 6, (2, 3), two_way=True),
-    Family(2, 2, 6, 6, two_way=True),
-    Family(2, 3, 6, 3, two_way=True),
-    Family(3, 1, 4, 2, two_way=True),
-    Family(1, 3, 4, 3, two_way=True),
-)
+def _gaussian(random: np.random.Generator, *shape: int) -> NDArray:
+    return (random.normal(size=shape) + 1j * random.normal(size=shape)) / np.sqrt(2)

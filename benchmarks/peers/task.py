@@ -11,8 +11,7 @@ from torch import Tensor
 import torchrelay as tr
 from torchrelay.model.objectives import as_objective
 from torchrelay.model.problem import design_scales, unit_problem
-from torchrelay.solvers.factors import to_design
-from torchrelay.solvers.starts import informed_factors
+from torchrelay.solvers.gradient.factored import Factored
 
 
 class Task(NamedTuple):
@@ -39,7 +38,7 @@ class Design(NamedTuple):
 
 def our_start(problem: tr.Problem) -> tuple[Tensor, Tensor]:
     """The first start of `ProjectedGradient`."""
-    return to_design(problem, informed_factors(problem))
+    return (formulation := Factored(problem)).design(formulation.smooth_start())
 
 
 def textbook_start(problem: tr.Problem) -> tuple[Tensor, Tensor]:

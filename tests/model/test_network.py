@@ -115,7 +115,7 @@ def test_copies():
     ("bad", "error", "message"),
     [
         ({"H": H[0, 0]}, ValueError, r"H must have shape \(\.\.\., K, Nr, Ns\).*got \(6, 3\)"),
-        ({"H": torch.cat([H, H], 1)}, ValueError, "same number of pairs K, or 1 that all share"),
+        ({"H": np.concatenate([H, H], 1)}, ValueError, "same number of pairs K, or 1 that all share"),
         ({"G": G.mT}, ValueError, r"relay antennas Nr, got H \(5, 2, 6, 3\) and G \(5, 2, 6, 4\)"),
         ({"H": [H[:, 0], H[:, 1, :4]]}, ValueError, r"relay antennas Nr, got H \(5, 6, 3\), \(5, 4, 3\) and"),
         ({"G": G[:4]}, ValueError, r"broadcast together, got H \(5,\), G \(4,\)"),

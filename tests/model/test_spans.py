@@ -7,7 +7,7 @@ import torch
 
 import torchrelay as tr
 from tests.solvers.conic.physics import gaussian, unit_problem
-from torchrelay.model.spans import downlink_span, uplink_span, within_spans
+from torchrelay.model.spans import Shrinker, downlink_span, uplink_span
 
 
 def problem_of(H, G):
@@ -38,7 +38,7 @@ def test_a_small_relay_is_left_as_it_is():
     problem = problem_of(H, [x.mH for x in H])
     basis, differentiable = uplink_span(problem)
     assert torch.equal(basis[0], torch.eye(5, dtype=basis.dtype)) and differentiable.all()
-    assert within_spans(problem)[0] is problem
+    assert Shrinker().within_spans(problem)[0] is problem
 
 
 def test_the_span_follows_the_channels_even_at_equal_singular_values():
@@ -53,7 +53,7 @@ def test_the_span_follows_the_channels_even_at_equal_singular_values():
 @pytest.mark.parametrize("kind", ["full", "shared", "dead"])
 def test_a_design_scores_the_same_in_the_small_problem(kind):
     problem = problem_of(users(kind), [x.mH for x in users("full")[::-1]])
-    small, lift = within_spans(problem)
+    small, lift = Shrinker().within_spans(problem)
     B = gaussian(2, 1, 2, 3, 2) * problem.topology.precoder_mask(problem.H.device)
     F = small.G.flatten(1, 2).mH @ gaussian(3, 1, 6, 6) @ small.H.mH.flatten(1, 2)
     assert F.shape == (1, 6, 6) and lift(F).shape == (1, 7, 7)

@@ -12,11 +12,11 @@ from torch.testing import assert_close
 
 from torchrelay import optim
 from torchrelay.optim.feasible import FeasibleSet, Part
-from torchrelay.optim.formulation import Formulation, by_autograd
+from torchrelay.optim.formulation import by_autograd
 from torchrelay.optim.implicit import Optimum, lagrangian, polish_from, solve_adjoint
 from torchrelay.optim.lbfgs import lbfgs
 from torchrelay.optim.momentum import momentum
-from torchrelay.optim.race import Effort, race
+from torchrelay.optim.race import Racer, Round, race, sprint
 from torchrelay.optim.search import Settings, Starts
 
 DRAWS, TERMS, BLOCKS, COLUMNS = 3, 4, 2, 3
@@ -24,7 +24,7 @@ SIZE = BLOCKS * COLUMNS
 
 
 @dataclass(frozen=True)
-class Quadratics(Formulation):
+class Quadratics(Racer):
     """`max_t |A_t x - b_t|^2`, with a limit on each entry's square, on each block's energy and on the total."""
 
     A: torch.Tensor
@@ -35,6 +35,14 @@ class Quadratics(Formulation):
     def feasible_set(self):
         limits = [self.most[:, i, None].expand(-1, groups) for i, groups in enumerate([SIZE, BLOCKS, 1])]
         return FeasibleSet((Part((BLOCKS, 1, COLUMNS, 1), torch.ones(BLOCKS).double(), tuple(limits)),))
+
+    def __len__(self):
+        return len(self.A)
+
+    def starts(self, numbers, settings):
+        x = torch.cat([torch.arange(SIZE).add(number).cos().double().expand(len(self), -1) for number in numbers]) / 4
+        starts = Starts.at(x, x.new_full((len(x), TERMS), 1 / TERMS))
+        return starts._replace(draws=starts.draws % len(self))
 
     def take(self, draws):
         return Quadratics(self.A[draws], self.b[draws], self.most[draws])
@@ -88,10 +96,10 @@ def test_each_method_finds_the_optimum():
     assert all(flags.any() and not flags.all() for flags in optimum.active[0][:2]) and optimum.active[0][2].any()
     assert (optimum.tied.sum(1) > 1).any() and not optimum.tied.all()
 
-    several = STARTS.join(STARTS._replace(x=-STARTS.x), STARTS._replace(x=STARTS.x / 9))
-    raced = race(partial(lbfgs, problem), several, DRAWS, SETTINGS, Effort(3, 1))
-    assert raced.converged(SETTINGS).all()
-    assert_close(raced.value, value, rtol=3e-4, atol=0)
+    for method in race, sprint:
+        raced = method(problem, [Round(3, 3), Round(5, 0)], SETTINGS)
+        assert raced.converged(SETTINGS).all()
+        assert_close(raced.value, value, rtol=3e-4, atol=0)
     with torch.no_grad():
         assert_close(momentum(problem, STARTS, Settings(400, 0, 0)).value, value, rtol=1e-3, atol=0)
 

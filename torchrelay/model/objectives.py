@@ -20,6 +20,11 @@ class Objective(str, metaclass=ABCMeta):
     An objective is also its own name, so `problem.objective == "max"` holds where one expects it.
     """
 
+    fair = "max"
+    """The objective of this kind that serves the worst user."""
+    is_built_in = True
+    """Whether the terms are sums of weighted MSEs or negative rates, as `term_of` groups them."""
+
     @abstractmethod
     def term_of(self, topology: Topology) -> tuple[int, ...]:
         """For each receiver, the term that its error adds to. Terms count from 0, with none left empty."""
@@ -44,10 +49,6 @@ class Objective(str, metaclass=ABCMeta):
         used = topology.precoder_mask(E.device)[:, 0]
         return self.terms(weights * (E.diagonal(dim1=-2, dim2=-1).real * used).sum(-1), topology)
 
-    def proxy(self, weights: Tensor, topology: Topology) -> tuple["Objective", Tensor]:
-        """An objective of the MSEs alone, with its weights, whose optimum is a good start for this one."""
-        return self, weights
-
     def with_gradient(self, E: Tensor, weights: Tensor, topology: Topology) -> tuple[Tensor, Gradient]:
         """Those terms, and their Hermitian gradient in `E`."""
 
@@ -60,11 +61,10 @@ class Objective(str, metaclass=ABCMeta):
 class CovarianceObjective(Objective):
     """One whose terms need more of the error covariances than their traces. It has its own `from_covariances`."""
 
+    is_built_in = False
+
     def term_of(self, topology: Topology) -> tuple[int, ...]:
         raise TypeError(f"the objective {self!r} is no function of the MSEs alone: use Problem.score")
-
-    def proxy(self, weights: Tensor, topology: Topology) -> tuple[Objective, Tensor]:
-        return WorstError("max"), (weights > 0) / weights.new_tensor(topology.streams)
 
     def with_gradient(self, E: Tensor, weights: Tensor, topology: Topology) -> tuple[Tensor, Gradient]:
         terms, gradient = by_autograd(lambda E: self.from_covariances(E, weights, topology), E)
@@ -73,6 +73,8 @@ class CovarianceObjective(Objective):
 
 class RateObjective(CovarianceObjective):
     """One whose terms are negative weighted rates, or their sum."""
+
+    fair, is_built_in = "min_rate", True
 
     def with_gradient(self, E: Tensor, weights: Tensor, topology: Topology) -> tuple[Tensor, Gradient]:
         def gradient(shares: Tensor) -> Tensor:
@@ -98,15 +100,18 @@ class TotalError(Objective):
 class SumRate(RateObjective):
     """`-sum_k w_k rate_k`."""
 
+    def term_of(self, topology: Topology) -> tuple[int, ...]:
+        return (0,) * topology.nodes
+
     def from_covariances(self, E: Tensor, weights: Tensor, topology: Topology) -> Tensor:
         return -(weights * rates(E, topology)).sum(1, keepdim=True)
-
-    def proxy(self, weights: Tensor, topology: Topology) -> tuple[Objective, Tensor]:
-        return TotalError("sum"), weights
 
 
 class LeastRate(RateObjective):
     """`-min_k w_k rate_k`, over the receivers with weight."""
+
+    def term_of(self, topology: Topology) -> tuple[int, ...]:
+        return tuple(range(topology.nodes))
 
     def from_covariances(self, E: Tensor, weights: Tensor, topology: Topology) -> Tensor:
         terms = -weights * rates(E, topology)

@@ -202,6 +202,15 @@ class Problem:
             return problem
         return replace(problem, init=problem.feasible(*problem.init))
 
+    def quieter(self, amplitude: float) -> "Problem":
+        """The same with every channel to the receivers scaled."""
+        direct = self.extras.direct
+        return replace(
+            self,
+            G=self.G * amplitude,
+            extras=self.extras._replace(direct=direct if direct is None else direct * amplitude),
+        )
+
     def mse(self, B: Tensor, F: Tensor) -> Tensor:
         """`(n, J)`, the exact MSE with MMSE receivers, in double precision."""
         return self.scored(B, F).mse

@@ -40,25 +40,32 @@ def downlink_span(problem: Problem) -> Span:
     return _span(problem.G, problem.topology.receiver_mask(problem.G.device))
 
 
-def within_spans(problem: Problem) -> tuple[Problem, Callable[[Tensor], Tensor]]:
-    """Return a problem whose relay has no more antennas than the users, and the map from its `F` to the real one.
+class Shrinker:
+    """The arithmetic of shrinking, which the native kernel replaces with its twin."""
 
-    The real one is `Q_G^H F_small Q_H`, for orthonormal rows `Q` of each span. The factors of a design are the same
-    in both problems.
-    """
-    size = problem.topology.nodes * max(problem.H.shape[-1], problem.G.shape[-2])
-    if problem.H.shape[-2] <= size:
-        return problem, lambda F: F
+    def split(self, rows: Tensor, size: int) -> tuple[Tensor, Tensor]:
+        return _split(rows, size)
 
-    (Hh, Q_H), (G, Q_G) = shrunk(problem.H.mH, size), shrunk(problem.G, size)
-    small = replace(problem, H=Hh.mH, G=G, init=None)
-    return small, lambda F: (F[:, : Q_G.shape[1], : Q_H.shape[1]].mH @ Q_G).mH @ Q_H
+    def product(self, a: Tensor, b: Tensor) -> Tensor:
+        return a @ b
 
+    def shrunk(self, rows: Tensor, size: int) -> tuple[Tensor, Tensor]:
+        """The users' `rows`, `(n, J, antennas, Nr)`, in `size` coordinates of their span, and its basis `Q`."""
+        L, Q = self.split(rows.flatten(1, 2), size)
+        return pad_to(L, L.shape[-1], size).unflatten(1, rows.shape[1:3]), Q
 
-def shrunk(rows: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """The users' `rows`, `(n, J, antennas, Nr)`, in `size` coordinates of their span, and its basis `Q`."""
-    L, Q = _split(rows.flatten(1, 2), size)
-    return pad_to(L, L.shape[-1], size).unflatten(1, rows.shape[1:3]), Q
+    def within_spans(self, problem: Problem) -> tuple[Problem, Callable[[Tensor], Tensor]]:
+        """Return a problem whose relay has no more antennas than the users, and the map from its `F` to the real one.
+
+        The real one is `Q_G^H F_small Q_H`, for orthonormal rows `Q` of each span. The factors of a design are the
+        same in both problems.
+        """
+        size = problem.topology.nodes * max(problem.H.shape[-1], problem.G.shape[-2])
+        if problem.H.shape[-2] <= size:
+            return problem, lambda F: F
+        (Hh, Q_H), (G, Q_G) = self.shrunk(problem.H.mH, size), self.shrunk(problem.G, size)
+        small = replace(problem, H=Hh.mH, G=G, init=None)
+        return small, lambda F: self.product(self.product(Q_G.mH, F[:, : Q_G.shape[1], : Q_H.shape[1]]), Q_H)
 
 
 def _span(rows: Tensor, mask: Tensor) -> Span:

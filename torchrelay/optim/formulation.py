@@ -14,7 +14,8 @@ Gradient = Callable[[Tensor], Tensor]
 
 HEADROOM = 1.001
 """Keeps the level of a term at its ceiling finite."""
-_RESOLVED = 1024  # rounding units
+RESOLVED = 1024
+"""The same for a term near 0 from below, in rounding units."""
 
 
 class LogitLevels(NamedTuple):
@@ -35,7 +36,7 @@ class LogitLevels(NamedTuple):
     @classmethod
     def negative(cls, unit: Tensor) -> "LogitLevels":
         """For terms below 0, whose rounding errors are those of `unit`."""
-        return cls(torch.zeros_like(unit), unit, _RESOLVED * torch.finfo(unit.dtype).eps * unit)
+        return cls(torch.zeros_like(unit), unit, RESOLVED * torch.finfo(unit.dtype).eps * unit)
 
     def __call__(self, terms: Tensor) -> tuple[Tensor, Gradient]:
         low, high = self.floor.addcmul(self.slope, terms), self.top - terms

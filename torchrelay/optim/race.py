@@ -1,44 +1,126 @@
-"""Searching from several starts: a short heat for all, then the rest of the way for the best of each draw."""
+"""Searching from several starts, in rounds. What a draw's starts have found decides whether it gets more.
 
+Where most starts end on the best value, another optimum is unlikely to be missed. Source for such rules: C. G. E.
+Boender and A. H. G. Rinnooy Kan, "Bayesian stopping rules for multistart global optimization methods", Mathematical
+Programming 37, 1987.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from math import prod
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrelay.optim.search import Outcome, Search, Settings, Starts
+from torchrelay.optim.formulation import Formulation
+from torchrelay.optim.lbfgs import lbfgs
+from torchrelay.optim.search import Outcome, Settings, Starts
 
-_HEAT_ITERATIONS = 150
-_LEAST_FOR_A_HEAT = 20  # iterations; a shorter search gains nothing from being cut in two
+_HEAT_ITERATIONS, _HEAT_TOLERANCE = 300, 5e-3
+_SAME = 5e-3  # Values that differ by less than this share count as one optimum.
+_FINAL = 0.25  # of the tolerance
+_SPRINT_ITERATIONS, _RIVALS = 2, range(1, 3)
+_AHEAD, _SLOW = 0.015, 64
+# The starts that run at once have at most about this many variables. On a CPU the figure is for each thread.
+_MOST_VARIABLES = {"cpu": 2**21, "accelerator": 2**26}
 
 
-class Effort(NamedTuple):
+class Racer(Formulation):
+    """A formulation with an endless list of starts, which should differ in kind."""
+
+    @abstractmethod
+    def __len__(self) -> int:
+        """The number of draws."""
+
+    @abstractmethod
+    def starts(self, numbers: range, settings: Settings) -> Starts:
+        """These starts for each draw, start by start. They may take short searches within `settings`."""
+
+    def search(self, starts: Starts, settings: Settings) -> Outcome:
+        return lbfgs(self, starts, settings)
+
+    @property
+    def size(self) -> int:
+        """Of one draw's `x`."""
+        return sum(prod(part.shape) for part in self.feasible_set.parts)
+
+
+class Round(NamedTuple):
     starts: int
-    finalists: int
-    """The number that run to the end. The others are dropped after a heat."""
-    heat: float = 2e-2
-    """The tolerance of that heat."""
-    automatic: bool = True
-    """Whether a formulation may add starts."""
+    """With those of the earlier rounds."""
+    enough: int
+    """A draw needs no further round once this many have found its best value."""
 
 
-def race(search: Search, starts: Starts, draws: int, settings: Settings, effort: Effort) -> Outcome:
-    """The outcome of each draw's best start. The starts come start by start, each for all draws."""
-    if len(starts.x) == draws:
-        return search(starts, settings)
-    no_time = settings.iterations <= _LEAST_FOR_A_HEAT or settings.tolerance >= effort.heat
-    if no_time or effort.finalists * draws == len(starts.x):
-        return _best(search(starts, settings), draws, 1)
-
-    short = Settings(min(settings.iterations, _HEAT_ITERATIONS), effort.heat, settings.memory)
-    heat = _best(search(starts, short), draws, effort.finalists)
-    return _best(heat.then(search(heat.resume(starts.draws[: len(heat.x)]), settings)), draws, 1)
+def best_of(racer: Racer, numbers: range, settings: Settings) -> Outcome:
+    """Run these starts to their end, and return each draw's best."""
+    best = None
+    for outcome in _searches(racer, numbers, settings):
+        best = better(len(racer), outcome, best)
+    assert best is not None
+    return best
 
 
-def best_searches(values: Tensor, draws: int, count: int) -> Tensor:
-    """The places of the `count` least `values` of each draw. Like the values, they come start by start."""
-    ranks = values.view(-1, draws).argsort(dim=0, stable=True)[:count]
-    return (ranks * draws + torch.arange(draws, device=ranks.device)).flatten()
+def race(racer: Racer, rounds: Sequence[Round], settings: Settings) -> Outcome:
+    """Run rounds of starts to a loose tolerance, and each draw's best to the end.
+
+    That one forgets its curvature and must meet a finer tolerance, so that it leaves any plateau on which it stopped.
+    """
+    heat = Settings(
+        min(settings.iterations, _HEAT_ITERATIONS), max(settings.tolerance, _HEAT_TOLERANCE), settings.memory
+    )
+    best = _rounds(racer, rounds, heat, 0, None, [])
+    starts = best.resume(torch.arange(len(racer), device=best.x.device))
+    final = racer.search(starts, settings._replace(tolerance=_FINAL * settings.tolerance))
+    return best.then(final._replace(residual=final.residual.minimum(best.residual)))
 
 
-def _best(outcome: Outcome, draws: int, count: int) -> Outcome:
-    return outcome.take(best_searches(outcome.value, draws, count))
+def sprint(racer: Racer, rounds: Sequence[Round], settings: Settings) -> Outcome:
+    """For a first start that is usually the best: race only where a rival gets ahead of it, or it is slow."""
+    draws, short = len(racer), settings._replace(iterations=min(settings.iterations, _SPRINT_ITERATIONS))
+    starts = racer.starts(range(_RIVALS.stop), settings)
+    first = racer.search(Starts._make(x[:draws] for x in starts), settings)
+    rivals = racer.search(Starts._make(x[draws:] for x in starts), short).value.view(-1, draws).amin(0)
+    early = first.history[:, : short.iterations + 1][:, -1]
+    trusted = (rivals >= torch.add(early, early.abs(), alpha=-_AHEAD)) & (first.iterations <= _SLOW)
+    doubted = (~trusted).nonzero()[:, 0]
+    if not len(doubted):
+        return first
+    return first.with_rows(
+        doubted, better(len(doubted), race(racer.take(doubted), rounds, settings), first.take(doubted))
+    )
+
+
+def _rounds(
+    racer: Racer, rounds: Sequence[Round], heat: Settings, done: int, best: Outcome | None, reached: list[Tensor]
+) -> Outcome:
+    """`reached` has the least values for which the starts that are `done` may have been heading, `(starts, n)`."""
+    for outcome in _searches(racer, range(done, rounds[0].starts), heat):
+        best = better(len(racer), outcome, best)
+        reached = [*reached, (outcome.value - outcome.residual * outcome.value.abs()).view(-1, len(racer))]
+    assert best is not None
+    agreeing = (torch.cat(reached) <= best.value + _SAME * best.value.abs()).sum(0)
+    open_draws = (agreeing < rounds[0].enough).nonzero()[:, 0]
+    if len(rounds) == 1 or not len(open_draws):
+        return best
+    so_far = best.take(open_draws), [values[:, open_draws] for values in reached]
+    return best.with_rows(open_draws, _rounds(racer.take(open_draws), rounds[1:], heat, rounds[0].starts, *so_far))
+
+
+def _searches(racer: Racer, numbers: range, settings: Settings) -> Iterator[Outcome]:
+    on_cpu = racer.feasible_set.parts[0].weight.is_cpu
+    most = _MOST_VARIABLES["cpu"] * torch.get_num_threads() if on_cpu else _MOST_VARIABLES["accelerator"]
+    step = max(1, most // (len(racer) * racer.size))
+    for first in range(0, len(numbers), step):
+        yield racer.search(racer.starts(numbers[first : first + step], settings), settings)
+
+
+def better(draws: int, outcome: Outcome, earlier: Outcome | None) -> Outcome:
+    """Each draw's best among searches that come start by start. The earlier wins a tie, and a breakdown loses."""
+    if earlier is not None:
+        outcome = earlier.join(outcome)
+    if len(outcome.x) == draws:
+        return outcome
+    ranks = outcome.value.where(outcome.residual >= -torch.inf, torch.inf).view(-1, draws).argmin(0)
+    return outcome.take(ranks * draws + torch.arange(draws, device=ranks.device))

@@ -1,15 +1,12 @@
 """What every search method is given, and what it returns."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchrelay.utils.tensors import to_longest
-
-STRIDE = 0.35
-"""The longest step, as the root sum of squares of each block's change relative to its size."""
 
 
 class Settings(NamedTuple):
@@ -33,8 +30,6 @@ class Starts(NamedTuple):
     x: Tensor
     multipliers: Tensor
     """`(searches, terms)`, positive and summing to 1."""
-    stride: Tensor
-    """`(searches,)`, the longest first step."""
     spent: Tensor
     """`(searches,)`, the iterations that led to `x`. They count towards the limit."""
 
@@ -42,13 +37,10 @@ class Starts(NamedTuple):
     def at(cls, x: Tensor, multipliers: Tensor) -> "Starts":
         """One search for each draw."""
         draws = torch.arange(len(x), device=x.device)
-        return cls(draws, x, multipliers, x.new_full((len(x),), STRIDE), torch.zeros_like(draws))
+        return cls(draws, x, multipliers, torch.zeros_like(draws))
 
     def take(self, searches: Tensor) -> "Starts":
         return Starts._make(values[searches] for values in self)
-
-    def join(self, *others: "Starts") -> "Starts":
-        return Starts._make(map(torch.cat, zip(self, *others, strict=True)))
 
 
 class Outcome(NamedTuple):
@@ -78,13 +70,9 @@ class Outcome(NamedTuple):
     def running(self, settings: Settings) -> Tensor:
         return (self.residual >= settings.goal(self.x.dtype)) & (self.iterations < settings.iterations)
 
-    def restart(self) -> Starts:
-        """New searches from here, one for each draw."""
-        return Starts.at(self.x, self.multipliers.clamp_min(torch.finfo(self.x.dtype).eps))
-
     def resume(self, draws: Tensor) -> Starts:
         """Starts that go on from here, for searches that belong to `draws`."""
-        return self.restart()._replace(draws=draws, spent=self.iterations)
+        return Starts(draws, self.x, self.multipliers.clamp_min(torch.finfo(self.x.dtype).eps), self.iterations)
 
     def then(self, later: "Outcome") -> "Outcome":
         """The outcome of the searches that were resumed from these, with this history before theirs."""
@@ -95,12 +83,13 @@ class Outcome(NamedTuple):
         )
         return later._replace(history=torch.cat([self.history, later.history], 1).gather(1, columns).cummin(1).values)
 
+    def join(self, other: "Outcome") -> "Outcome":
+        return Outcome._make(map(torch.cat, self._beside(other)))
+
     def with_rows(self, searches: Tensor, other: "Outcome") -> "Outcome":
         """These outcomes, with those of `searches` replaced."""
+        return Outcome._make(whole.index_copy(0, searches, part) for whole, part in self._beside(other))
+
+    def _beside(self, other: "Outcome") -> Iterator[tuple[Tensor, Tensor]]:
         own, new = to_longest([self.history, other.history])
-        pairs = zip(self._replace(history=own), other._replace(history=new), strict=True)
-        return Outcome._make(whole.index_copy(0, searches, part) for whole, part in pairs)
-
-
-Search = Callable[[Starts, Settings], Outcome]
-"""A method that is bound to a formulation, such as `partial(lbfgs, formulation)`."""
+        return zip(self._replace(history=own), other._replace(history=new), strict=True)

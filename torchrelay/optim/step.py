@@ -19,8 +19,8 @@ from torch import Tensor
 from torch.linalg import solve_triangular, vector_norm
 
 from torchrelay.optim.feasible import FeasibleSet, Flags
-from torchrelay.optim.formulation import HEADROOM, Gradient, Levels
-from torchrelay.optim.search import STRIDE, Settings, Starts
+from torchrelay.optim.formulation import Gradient, Levels
+from torchrelay.optim.search import Settings, Starts
 from torchrelay.utils.tensors import for_draws, map_tensors
 from torchrelay.utils.warnings import warn
 
@@ -30,10 +30,8 @@ Terms = Callable[[Tensor], tuple[Tensor, Gradient]]
 class Tuning(NamedTuple):
     """The constants of the search. The native kernel reads them from here too."""
 
-    stride: float = STRIDE
-    headroom: float = HEADROOM
-    stride_growth: float = 0.005
-    """What a search that began with a shorter stride adds to it in each iteration."""
+    stride: float = 0.35
+    """The longest step, as the root sum of squares of each block's change relative to its size."""
     scale_prior: float = 0.01
     scale_memory: float = 0.37
     boldness: float = 1.5
@@ -80,7 +78,6 @@ class State(NamedTuple):
     sharpness: Tensor
     length: Tensor
     """The share of the quasi-Newton step to try next."""
-    stride: Tensor
     pairs: Tensor
     """`(n, memory, 2, size)`: recent steps `s` and changes `y` of the gradient, newest first, scaled so that
     `s.y = 1`. A pair that shows no curvature is zero."""
@@ -103,7 +100,7 @@ def initial_state(feasible: FeasibleSet, starts: Starts, settings: Settings) -> 
     scale = feasible.for_rows(feasible.first_scale * size)
     return State(
         point=torch.stack([x, torch.zeros_like(x)], 1),
-        active=feasible.touching(x, 0),
+        active=feasible.touching(x, -math.inf),
         merit=each(torch.inf),
         value=each(torch.inf),
         gap=each(torch.nan),
@@ -111,7 +108,6 @@ def initial_state(feasible: FeasibleSet, starts: Starts, settings: Settings) -> 
         log_multipliers=starts.multipliers.log(),
         sharpness=each(TUNING.first_sharpness),
         length=each(1),
-        stride=starts.stride.unsqueeze(1),
         pairs=x.new_zeros(len(x), settings.memory, 2, x.shape[1]),
         spread=TUNING.scale_prior * torch.stack([scale, 1 / scale], 1),
         scale=scale.contiguous(),
@@ -131,7 +127,7 @@ def propose(feasible: FeasibleSet, state: State) -> Trial:
     direction = _direction(feasible, gradient, state.scale, state.pairs)
     sizes = feasible.lengths(x).clamp_min(torch.finfo(x.dtype).tiny ** 0.25) * feasible.weights()
     reach = vector_norm(feasible.lengths(direction) / sizes, dim=1, keepdim=True)
-    length = state.length / (reach / state.stride).clamp_min(1)
+    length = state.length / (reach / TUNING.stride).clamp_min(1)
     return Trial(*feasible.project(x.addcmul(length, direction, value=-1), state.active), _dot(direction, gradient))
 
 
@@ -194,7 +190,6 @@ def learn(feasible: FeasibleSet, state: State, trial: Trial, accepted: Tensor, g
         point=point.where(accepted.unsqueeze(1), state.point),
         active=map_tensors(lambda new, old: new.where(for_draws(accepted, new), old), active, state.active),
         length=(state.length / 2).masked_fill(accepted, 1),
-        stride=(state.stride + TUNING.stride_growth).clamp_max(TUNING.stride),
         pairs=torch.cat([pair.unsqueeze(1), state.pairs[:, :-1]], 1) if state.pairs.shape[1] else state.pairs,
         spread=spread,
         scale=scale.where(curved, state.scale),

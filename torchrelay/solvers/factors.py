@@ -75,13 +75,20 @@ def from_design(problem: Problem, B: Tensor, F: Tensor) -> tuple[Factors, Tensor
     within = within / objective.for_receivers(objective.terms(within, topology), topology)
     balanced = _balance(objective.terms(within[..., None, None] * slopes, topology), energy(FS))
     importance = within * objective.for_receivers(balanced, topology)
-    root = (importance / importance.sum(-1, keepdim=True)).sqrt()[..., None, None]
-    U = normalized((root * W).flatten(1, 2)).view_as(W)
-    M = root * stream_identity(problem)
-    C = root * cancelled.unflatten(-1, (topology.nodes, -1)).sum(-2)
     shares = objective.terms(importance * mse, topology)
-    factors = Factors(B, by_sender(U, problem), by_sender(M, problem), C)
-    return factors, shares / shares.sum(-1, keepdim=True)
+    return for_receivers(problem, B, F, W, importance), shares / shares.sum(-1, keepdim=True)
+
+
+def for_receivers(problem: Problem, B: Tensor, F: Tensor, W: Tensor, importance: Tensor) -> Factors:
+    """The factors of the relay matrix that minimizes the errors of `W`, weighted by `importance`, `(n, J)`."""
+    root = (importance / importance.sum(-1, keepdim=True)).sqrt()[..., None, None]
+    U, M = normalized((root * W).flatten(1, 2)).view_as(W), root * stream_identity(problem)
+    C = (
+        root * (W.mH @ (problem.G.flatten(1, 2) @ F).view_as(problem.G) @ (problem.H @ B))
+        if problem.topology.two_way
+        else torch.zeros_like(M)
+    )
+    return Factors(B, by_sender(U, problem), by_sender(M, problem), C)
 
 
 def stream_identity(problem: Problem) -> Tensor:

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from torchrelay.model.problem import Problem
+from torchrelay.model.topology import Topology
 from torchrelay.solvers.factors import Factors, by_sender, stream_identity, to_design
 from torchrelay.utils.linalg import identity, inverse
 from torchrelay.utils.tensors import energy, normalized
 
 _SWEEPS = 4
-_LEAD = 3.0  # on each hop, no user starts at more than this many times the weakest user's gain
+_LEAD = 3.0
 # With the relay matrix held fixed at full power, a convex step can lower a source's power but hardly raise it.
 _LEAD_FOR_CONVEX_STEPS = 10.0
 # 0 shares power evenly and 1 inverts the gains: the relay's among the users, and a user's among its streams.
@@ -19,67 +20,83 @@ _EQUALIZE_USERS, _EQUALIZE_STREAMS = 0.4, 0.3
 _NO_GAIN = 1e-18
 
 
-class Directions(NamedTuple):
-    """`B` by sender and `U` by receiver, at any scale, and whether partners share their directions at the relay."""
+class Recipes(NamedTuple):
+    """Ways to make a start from any draw's channels, recipe first."""
 
     B: Tensor
+    """`(recipes, J, tx antennas, streams)`: a guess at each sender's directions, zero on the padding."""
     U: Tensor
-    shared: bool
+    """The same for the receiver that decodes it."""
+    focus: Tensor
+    """At 1 the guesses turn to each link's strongest directions, and at 0 they stay."""
+    shared: Tensor
+    """1 where two-way partners share their directions at the relay, and otherwise 0."""
+    leads: Tensor
+    """`(recipes, 2)`: on each hop, no user starts at more than this many times the weakest user's gain."""
+
+    def like(self, problem: Problem) -> "Recipes":
+        return Recipes._make(
+            x.to(problem.H.dtype if x.is_complex() else problem.weights.dtype).to(problem.H.device) for x in self
+        )
 
 
 def informed_start(problem: Problem) -> tuple[Tensor, Tensor]:
     """The conic solvers' start: a feasible `(B, F)` that is differentiable in the channels."""
-    return to_design(problem, informed_factors(problem, _LEAD_FOR_CONVEX_STEPS))
+    recipe = informed_recipe(problem.topology, problem.H.shape[-2], _LEAD_FOR_CONVEX_STEPS)
+    return to_design(problem, recipe_factors(problem, recipe.like(problem)))
 
 
-def informed_factors(problem: Problem, lead: float = _LEAD) -> Factors:
-    """Start from the strongest directions of each link, or from shared ones where the relay has no room for those."""
-    B, U, shared = shared_directions(problem) if needs_alignment(problem) else strongest_directions(problem)
-    return loaded(problem, B, U, float(shared), problem.weights.new_full((1, 2, 1), lead))
+def informed_recipe(topology: Topology, relay: int, lead: float = _LEAD) -> Recipes:
+    """The strongest directions of each link, or shared ones where the relay cannot separate all two-way streams."""
+    shared = can_share(topology, relay) and relay < sum(topology.streams)
+    B, U = (_guess(mask, torch.complex128)[None] for mask in direction_masks(topology))
+    return Recipes(B, U, *(torch.tensor([x], dtype=torch.float64, device="cpu") for x in (1, shared, [lead, lead])))
 
 
-def needs_alignment(problem: Problem) -> bool:
-    """Whether this is a two-way relay with fewer antennas than streams, which it thus cannot separate."""
-    return can_align(problem) and problem.H.shape[-2] < sum(problem.topology.streams)
+def direction_masks(topology: Topology) -> tuple[Tensor, Tensor]:
+    """Those of `Recipes.B` and `Recipes.U`, on the host."""
+    host = torch.device("cpu")
+    return topology.precoder_mask(host), topology.receiver_mask(host).roll(topology.wanted[0], 0)
 
 
-def can_align(problem: Problem) -> bool:
-    return problem.topology.two_way and max(problem.topology.streams) <= problem.H.shape[-2]
+def can_share(topology: Topology, relay: int) -> bool:
+    return topology.two_way and max(topology.streams) <= relay
 
 
-def strongest_directions(problem: Problem) -> Directions:
-    topology, device = problem.topology, problem.H.device
-    B = dominant_directions(problem.H, topology.precoder_mask(device))
-    return Directions(B, dominant_directions(problem.G.mH, topology.receiver_mask(device)), False)
+def recipe_factors(problem: Problem, recipes: Recipes) -> Factors:
+    """The factors of every draw, recipe by recipe."""
+    tasks = torch.arange(len(recipes.B) * len(problem), device=problem.H.device)
+    (guess, U, focus, shared, leads), problem = (
+        (x[tasks // len(problem)] for x in recipes),
+        problem[tasks % len(problem)],
+    )
+    focus, shared, Gh = focus.view(-1, 1, 1, 1), shared.view(-1, 1, 1, 1), by_sender(problem.G, problem).mH
+    B, U = _leading(problem.H.mH @ problem.H, guess, focus), _leading(Gh.mH @ Gh, U, focus)
+    if problem.topology.two_way:
+        aimed = _shared_directions(problem, guess, focus)
+        B, U = aimed.where(shared > 0, B), by_sender(aimed, problem).conj().where(shared > 0, U)
+    return _loaded(problem, B, U, shared, leads.unsqueeze(-1))
 
 
-def shared_directions(problem: Problem) -> Directions:
-    """Two-way partners aim at the directions at the relay that both reach best.
+def _shared_directions(problem: Problem, guess: Tensor, focus: Tensor) -> Tensor:
+    """Partners aim at the directions at the relay that both reach best, with all uplinks as weak as the weakest.
 
     Each can take its own signal out of the sum, so a pair needs half the room.
     """
-    (H, reach), pairs = _levelled(problem), problem.topology.nodes // 2
-    mask = problem.topology.precoder_mask(H.device)[:pairs, :1].expand(-1, H.shape[-2], -1)
-    shared = _leading(inverse(reach[:, :pairs] + reach[:, pairs:]), mask)
-    B = H.mH @ (reach @ shared.repeat(1, 2, 1, 1))
-    return Directions(B, B.conj(), True)
+    pairs, served = problem.topology.nodes // 2, by_sender(problem.weights, problem) > 0
+    H = problem.H * _caps(energy(problem.H), served, 1).sqrt()[..., None, None]
+    cost = inverse(H @ H.mH + identity(H.shape[-2], H))
+    shared = _leading(inverse(cost[:, :pairs] + cost[:, pairs:]), problem.H[:, :pairs] @ guess[:, :pairs], focus)
+    return H.mH @ (cost @ shared.repeat(1, 2, 1, 1))
 
 
-def aligned(problem: Problem, B: Tensor) -> Directions:
-    """Two-way partners aim halfway between the directions at the relay that the precoders `B` give them."""
-    H, reach = _levelled(problem)
-    arriving = normalized(H @ B)
-    B = H.mH @ (reach @ (arriving + by_sender(arriving, problem)))
-    return Directions(B, B.conj(), True)
-
-
-def loaded(problem: Problem, B: Tensor, U: Tensor, shared: Tensor | float, leads: Tensor) -> Factors:
-    """Give `Directions` their powers. `leads`, `(n, 2, 1)`, caps each user's gain on each hop, over the weakest's.
+def _loaded(problem: Problem, B: Tensor, U: Tensor, shared: Tensor, leads: Tensor) -> Factors:
+    """Give the directions their powers.
 
     A strong user at full power would fill the relay, and a stream that the search then switches off never comes back.
     So strong users back off, and weak streams get more than their share. A user without weight stays silent.
     """
-    B, U = normalized(B), normalized(by_sender(U, problem))
+    B, U = normalized(B), normalized(U)
     served = by_sender(problem.weights, problem) > 0
     up, down = _column_energies(problem.H @ B), _column_energies(by_sender(problem.G, problem).mH @ U)
     up_cap, down_cap = _caps(up.sum(-1), served, leads[:, 0]), _caps(down.sum(-1), served, leads[:, 1])
@@ -104,26 +121,23 @@ def _column_energies(A: Tensor) -> Tensor:
     return energy(A.mT.unsqueeze(-1))
 
 
-def _levelled(problem: Problem) -> tuple[Tensor, Tensor]:
-    """The uplinks, all as weak as the weakest, and for each `(H H^H + I)^-1`: the cost of reaching a direction."""
-    H = problem.H
-    H = H * _caps(energy(H), by_sender(problem.weights, problem) > 0, 1).sqrt()[..., None, None]
-    return H, inverse(H @ H.mH + identity(H.shape[-2], H))
-
-
 def dominant_directions(A: Tensor, mask: Tensor) -> Tensor:
     """Orthonormal columns close to the leading right singular vectors of `A`, shaped and padded like `mask`."""
-    return _leading(A.mH @ A, mask)
+    return _leading(A.mH @ A, _guess(mask, A.dtype), 1)
 
 
-def _leading(gram: Tensor, mask: Tensor) -> Tensor:
+def _guess(mask: Tensor, dtype: torch.dtype) -> Tensor:
+    """Fixed columns, to which no regular channel is orthogonal."""
+    index = torch.arange(mask.shape[-2], device=mask.device)
+    angles = (index[:, None] + 1) * (index[: mask.shape[-1]] + 0.5).to(dtype) * 2.4
+    return (torch.exp(1j * angles) + 2 * identity(mask.shape[-2], angles)[:, : mask.shape[-1]]) * mask
+
+
+def _leading(gram: Tensor, guess: Tensor, focus: Tensor | float) -> Tensor:
     """Orthogonal iteration. It stands in for `eigh`, whose gradient is NaN at repeated eigenvalues."""
     size = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None]
-    gram = gram / torch.where(size > 0, size, 1)
-    gram = gram @ gram + 1e-2 * identity(gram.shape[-1], gram) / gram.shape[-1] ** 2
-    index = torch.arange(mask.shape[-2], device=gram.device)
-    angles = (index[:, None] + 1) * (index[: mask.shape[-1]] + 0.5).to(gram.dtype) * 2.4
-    Q = (torch.exp(1j * angles) + 2 * identity(mask.shape[-2], gram)[:, : mask.shape[-1]]) * mask
+    gram, Q = gram / torch.where(size > 0, size, 1), normalized(guess)
+    gram = focus * (gram @ gram) + 1e-2 * identity(gram.shape[-1], gram) / gram.shape[-1] ** 2
     for _ in range(_SWEEPS):
         Q = _orthonormal(gram @ Q)
     return Q

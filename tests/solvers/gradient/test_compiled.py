@@ -22,7 +22,7 @@ def a_fresh_stepper():
 
 def history(compile, draws=5):
     formulation = Factored(unit_problem(network("two_way_uneven", draws)), compile=compile)
-    return formulation.search(formulation.starts(1, 0), Settings(6, 0, 2)).history
+    return formulation.search(formulation.at(formulation.smooth_start()), Settings(6, 0, 2)).history
 
 
 def test_on_a_cpu_nothing_is_compiled(monkeypatch):

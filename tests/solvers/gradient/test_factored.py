@@ -18,7 +18,7 @@ from torchrelay.solvers.starts import dominant_directions
 def test_value_is_the_models_and_gradient_is_autograds(kind, device):
     problem = unit_problem(network(kind, 16, device=device))
     generator = torch.Generator().manual_seed(0)
-    x = Factored(problem).informed_start()
+    x = Factored(problem).smooth_start()
     x = x + 0.2 * (x != 0) * torch.randn(x.shape, generator=generator, dtype=x.dtype).to(device)
     x.requires_grad_()
     used = problem.topology.precoder_mask(device)[:, 0]

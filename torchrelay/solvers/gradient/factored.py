@@ -7,33 +7,27 @@ This is the torch implementation of the start, the search and the scoring. `nati
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import torch
 from torch import Tensor
 
-from torchrelay.model.objectives import CovarianceObjective, as_objective
+from torchrelay.model.objectives import CovarianceObjective
 from torchrelay.model.problem import Problem, ScoredDesign
-from torchrelay.model.spans import within_spans
 from torchrelay.optim.feasible import FeasibleSet, Part
 from torchrelay.optim.formulation import Gradient
-from torchrelay.optim.lbfgs import lbfgs
-from torchrelay.optim.race import Effort, race
+from torchrelay.optim.race import sprint
 from torchrelay.optim.search import Outcome, Settings, Starts
-from torchrelay.solvers.factors import Factors, from_design, to_design
+from torchrelay.solvers.factors import Factors, by_sender, for_receivers, from_design, to_design
 from torchrelay.solvers.gradient.factored_mse import FactoredMse, factor_shape
-from torchrelay.solvers.gradient.formulation import RelayFormulation
-from torchrelay.solvers.gradient.starts import CAUTIOUS_STRIDE, varied_factors
-from torchrelay.solvers.starts import informed_factors
-from torchrelay.utils.tensors import energy, finite_draws, for_draws, map_tensors, pad_to
+from torchrelay.solvers.gradient.formulation import FIRST_SCALE, ROUNDS, RelayFormulation
+from torchrelay.solvers.gradient.starts import NAIVE, variations
+from torchrelay.solvers.naive import naive_design
+from torchrelay.solvers.starts import Recipes, recipe_factors
+from torchrelay.utils.tensors import pad_to
 
-FIRST_SCALE = 0.3
-"""For each sender; see `FeasibleSet.first_scale`."""
 _MIX_SIZE = 0.3
-_FAIR = Settings(iterations=30, tolerance=2e-2, memory=4)
-_LEAST_FOR_FAIRNESS = 4  # extra starts
 
 
 def is_factorable(problem: Problem) -> bool:
@@ -44,24 +38,20 @@ def is_factorable(problem: Problem) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Factored(RelayFormulation):
-    """Here alone, `problem.weights` may have a third axis, with a weight for each stream."""
-
-    compile: bool = False
-
     steepest_unpolished = 0.04
 
     @property
-    def block_weights(self) -> list[float]:
+    def sizes(self) -> tuple[list[float], float]:
         """A precoder's size is its length. The senders share a length of about 1 in `U`, and in the mixes."""
         senders = self.problem.topology.nodes
-        return [1, senders**0.5, (_MIX_SIZE * senders) ** 0.5] * senders
+        return [1, senders**0.5, (_MIX_SIZE * senders) ** 0.5] * senders, FIRST_SCALE * senders
 
     @cached_property
     def feasible_set(self) -> FeasibleSet:
         senders, blocks, *rest = factor_shape(self.problem)
-        weight, most = self.problem.weights.new_tensor([self.block_weights, [1, torch.inf, torch.inf] * senders])
+        weight, most = self.problem.weights.new_tensor([self.sizes[0], [1, torch.inf, torch.inf] * senders])
         part = Part((senders * blocks, rest[0], rest[1], 2), weight, (most,))
-        return FeasibleSet((part,), FIRST_SCALE * senders)
+        return FeasibleSet((part,), self.sizes[1])
 
     @cached_property
     def _mse(self) -> FactoredMse:
@@ -69,12 +59,7 @@ class Factored(RelayFormulation):
 
     @cached_property
     def _spans(self) -> tuple[Problem, Callable[[Tensor], Tensor]]:
-        return within_spans(self.problem)
-
-    @property
-    def reduced(self) -> Self:
-        """The same with a large relay cut down to the spans of its channels. Its `x` means the same."""
-        return self.on(self._spans[0])
+        return self.shrinker.within_spans(self.problem)
 
     def terms(self, x: Tensor) -> tuple[Tensor, Gradient]:
         return self._mse.terms(x)
@@ -97,57 +82,41 @@ class Factored(RelayFormulation):
         return to_design(self.problem, self.unpack(x))
 
     def scored(self, x: Tensor) -> ScoredDesign:
-        design = self.reduced.score(x)
-        return design._replace(F=self._spans[1](design.F))
+        small, lift = self._spans
+        design = small.scored(*to_design(small, self.unpack(x)))
+        return design._replace(F=lift(design.F))
 
-    def score(self, x: Tensor) -> ScoredDesign:
-        """As `scored`, without the reduction."""
-        return super().scored(x)
+    def varied_by(self, recipes: Recipes) -> Tensor:
+        return self.pack(recipe_factors(self._spans[0], recipes))
 
-    def informed_start(self) -> Tensor:
-        return self.pack(informed_factors(self.problem))
+    @cached_property
+    def naive(self) -> tuple[Tensor, Tensor]:
+        """The start with the naive design's precoders and receivers, and that design's objective."""
+        problem, (B, F) = self.problem, naive_design(self.problem)
+        design, served = problem.scored(B, F), by_sender(problem.weights, problem) > 0
+        factors = for_receivers(problem, B, F, design.W.to(B.dtype), problem.weights)
+        return self.pack(factors._replace(B=B * served[..., None, None])), problem.score(design).to(
+            problem.weights.dtype
+        )
 
-    def starts(self, count: int, seed: int) -> Starts:
-        first = self._first_start()
-        return first.join(self.extra_starts(count - 1, seed)) if count > 1 else first
+    def naive_value(self) -> Tensor:
+        return self.naive[1]
 
-    def _first_start(self) -> Starts:
+    def varied(self, numbers: range) -> Tensor:
         problem = self.problem
-        even = problem.weights.new_full((len(problem), problem.term_count), 1 / problem.term_count)
-        if problem.init is None:
-            return Starts.at(self.reduced.informed_start(), even)
-        factors, multipliers = from_design(problem, *problem.init)
-        x = self.pack(factors)
-        # A design that delivers nothing is stationary, so it cannot serve as a start.
-        usable = finite_draws(x, multipliers.log()) & (energy(factors.U).sum(-1) > 0)
-        if usable.all():
-            return Starts.at(x, multipliers)
-        x = x.where(for_draws(usable, x), self.reduced.informed_start())
-        return Starts.at(x, multipliers.where(usable.unsqueeze(1), even))
+        recipes, streams = variations(problem.topology, problem.H.shape[-2], numbers, self.seed)
+        x = self.varied_by(recipes.like(problem)).view(len(numbers), len(problem), *factor_shape(problem))
+        x = (x * streams.to(x.dtype).to(x.device)[:, None, :, None, :, None, None]).flatten(2)
+        if NAIVE in numbers:
+            x[numbers.index(NAIVE)] = self.naive[0]
+        return x.flatten(0, 1)
 
-    def extra_starts(self, count: int, seed: int) -> Starts:
-        draws, factors, multipliers = varied_factors(self.reduced.problem, count, seed)
-        x = self.pack(factors)
-        return Starts(draws, x, multipliers, x.new_full(draws.shape, CAUTIOUS_STRIDE), torch.zeros_like(draws))
+    def best(self, settings: Settings) -> Outcome:
+        return sprint(self, ROUNDS, settings) if self.term_count > 1 else super().best(settings)
+
+    def point(self, B: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
+        factors, multipliers = from_design(self.problem, B, F)
+        return self.pack(factors), multipliers
 
     def search(self, starts: Starts, settings: Settings) -> Outcome:
-        # One mode for every caller: it has the least overhead, and another would be compiled anew.
-        with torch.inference_mode():
-            outcome = lbfgs(self.on(self._spans[0]), starts, settings, compile=self.compile)
-        return map_tensors(Tensor.clone, outcome)
-
-    def best(self, settings: Settings, effort: Effort, seed: int) -> Outcome:
-        problem, starts = self.problem, self.starts(effort.starts, seed)
-        if effort.starts > _LEAST_FOR_FAIRNESS and problem.term_count < problem.topology.nodes:
-            starts = self._make_fair(starts, settings)
-        return race(self.search, starts, len(problem), settings, effort)
-
-    def _make_fair(self, starts: Starts, settings: Settings) -> Starts:
-        """Move half of the starts towards the least maximum. A sum readily gives up a user who would pay off later."""
-        problem = self.reduced.problem
-        chosen = torch.arange(len(starts.x), device=starts.x.device).view(-1, len(problem))[3::4].flatten()
-        chosen, terms = torch.cat([chosen, chosen - len(problem)]), problem.topology.nodes
-        some = starts.take(chosen)._replace(multipliers=starts.x.new_full((len(chosen), terms), 1 / terms))
-        short = Settings(min(settings.iterations, _FAIR.iterations), _FAIR.tolerance, settings.memory)
-        fair = self.on(replace(problem, objective=as_objective("max"))).search(some, short)
-        return starts._replace(x=starts.x.index_copy(0, chosen, fair.x))
+        return RelayFormulation.search(self.on(self._spans[0]), starts, settings)

@@ -33,8 +33,7 @@ def factor_shape(problem: Problem) -> tuple[int, int, int, int, int]:
 
 def stream_weights(problem: Problem) -> Tensor:
     """`(n, J, streams)` by sender, zero on the padding."""
-    weights = problem.weights if problem.weights.ndim == 3 else problem.weights.unsqueeze(-1)
-    return by_sender(weights * problem.topology.precoder_mask(weights.device)[:, 0], problem)
+    return by_sender(problem.weights.unsqueeze(-1) * problem.topology.precoder_mask(problem.H.device)[:, 0], problem)
 
 
 class FactoredMse:

@@ -8,24 +8,38 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchrelay.model.objectives import CovarianceObjective, RateObjective
+from torchrelay.model.objectives import CovarianceObjective, RateObjective, as_objective
 from torchrelay.model.problem import Problem, ScoredDesign
-from torchrelay.optim.formulation import AsinhLevels, Formulation, Levels, LogitLevels
+from torchrelay.model.spans import Shrinker
+from torchrelay.optim.formulation import AsinhLevels, Levels, LogitLevels
 from torchrelay.optim.lbfgs import lbfgs
-from torchrelay.optim.race import Effort
+from torchrelay.optim.race import Racer, Round, race
 from torchrelay.optim.search import Outcome, Settings, Starts
+from torchrelay.solvers.gradient.starts import kind_of
+from torchrelay.utils.tensors import energy, finite_draws, map_tensors
 
+FIRST_SCALE = 0.3
+"""For each transmitter; see `FeasibleSet.first_scale`."""
+ROUNDS = Round(3, 3), Round(10, 6), Round(26, 8), Round(64, 0)
+ROUNDS_FOR_A_SUM = Round(6, 6), Round(18, 9), Round(42, 8), Round(96, 0)
+"""A sum has an optimum for each choice of streams to give up."""
+_PRELUDE_ITERATIONS, _PRELUDE_TOLERANCE, _QUIET = 40, 2e-2, 0.1
 _LEAST_UNIT = 1e-3  # of the gain over a network that delivers nothing
 
 
 @dataclass(frozen=True, eq=False)
-class RelayFormulation(Formulation):
+class RelayFormulation(Racer):
     """One way to write a `Problem` in variables `x`. Its terms are those of the problem's objective."""
 
     problem: Problem
+    seed: int = 0
+    compile: bool = False
 
     steepest_unpolished: ClassVar[float] = 0
     """Up to this slope in `x`, over that in the channels, a point gives the gradient of the optimal value as it is."""
+
+    def __len__(self) -> int:
+        return len(self.problem)
 
     @property
     def kernel_name(self) -> str:
@@ -59,9 +73,74 @@ class RelayFormulation(Formulation):
             return None
         return LogitLevels.below(objective.value(weights * topology.stream_counts(weights.device), topology)[:, None])
 
+    @property
+    def shrinker(self) -> Shrinker:
+        return Shrinker()
+
+    @property
     @abstractmethod
-    def starts(self, count: int, seed: int) -> Starts:
-        """`count` starts for each draw, start by start. The first is from any `init`. All are differentiable."""
+    def sizes(self) -> tuple[list[float], float]:
+        """The feasible set's weights and first scale, as plain numbers."""
+
+    @abstractmethod
+    def naive_value(self) -> Tensor:
+        """`(n,)`: the objective of the naive design."""
+
+    @abstractmethod
+    def varied(self, numbers: range) -> Tensor:
+        """The `x` of these starts, start by start, before any search."""
+
+    def smooth_start(self) -> Tensor:
+        """A feasible `x` from which a few steps of an unrolled search do well."""
+        return self.varied(range(1))
+
+    @abstractmethod
+    def point(self, B: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
+        """The `x` that stands for a design or a better one, and the terms' multipliers there."""
+
+    @cached_property
+    def term_count(self) -> int:
+        problem = self.problem
+        return problem.term_count if problem.objective.is_built_in else problem[:1].unserved_terms().shape[1]
+
+    def starts(self, numbers: range, settings: Settings) -> Starts:
+        starts = self.at(self.varied(numbers))
+        if self.problem.init is not None and 0 in numbers:
+            first = self.given_or(starts.x[: len(self)])
+            return Starts._make(
+                torch.cat([a, b[len(self) :]])
+                for a, b in zip(first, self._prepared(starts, numbers, settings), strict=True)
+            )
+        return self._prepared(starts, numbers, settings)
+
+    def given_or(self, x: Tensor) -> Starts:
+        """One start for each draw: the user's, or else `x`. A design that delivers nothing cannot serve."""
+        problem, fallback = self.problem, self.at(x)
+        if problem.init is None:
+            return fallback
+        given, multipliers = self.point(*problem.init)
+        usable = finite_draws(given, multipliers.log()) & (energy(problem.scored(*problem.init).W).sum(-1) > 0)
+        return Starts.at(given.where(usable[:, None], x), multipliers.where(usable[:, None], fallback.multipliers))
+
+    def at(self, x: Tensor) -> Starts:
+        """Starts with even multipliers, for points that come start by start."""
+        draws = torch.arange(len(x), device=x.device) % len(self)
+        return Starts(draws, x, x.new_full((len(x), self.term_count), 1 / self.term_count), torch.zeros_like(draws))
+
+    def _prepared(self, starts: Starts, numbers: range, settings: Settings) -> Starts:
+        """Move the fair starts towards the optimum of their own problem."""
+        problem, x = self.problem, starts.x.view(len(numbers), len(self), -1)
+        short = Settings(min(settings.iterations, _PRELUDE_ITERATIONS), _PRELUDE_TOLERANCE, settings.memory)
+        for quiet in False, True:
+            chosen = [i for i, kind in enumerate(map(kind_of, numbers)) if kind.fair and kind.quiet == quiet]
+            if chosen and (quiet or problem.objective != problem.objective.fair):
+                fair = self.on(
+                    replace(
+                        problem.quieter(_QUIET) if quiet else problem, objective=as_objective(problem.objective.fair)
+                    )
+                )
+                x[chosen] = fair.search(fair.at(x[chosen].flatten(0, 1)), short).x.view(len(chosen), len(self), -1)
+        return starts
 
     @abstractmethod
     def design(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,8 +155,11 @@ class RelayFormulation(Formulation):
         return settings
 
     def search(self, starts: Starts, settings: Settings) -> Outcome:
-        return lbfgs(self, starts, settings)
+        # One mode for every caller: it has the least overhead, and another would be compiled anew.
+        with torch.inference_mode(self.fixed_levels is not None):
+            outcome = lbfgs(self.on(self.problem), starts, settings, compile=self.compile)
+        return map_tensors(Tensor.clone, outcome)
 
-    @abstractmethod
-    def best(self, settings: Settings, effort: Effort, seed: int) -> Outcome:
-        """The outcome of each draw's best start."""
+    def best(self, settings: Settings) -> Outcome:
+        """From as many starts as each draw turns out to need."""
+        return race(self, ROUNDS if self.term_count > 1 else ROUNDS_FOR_A_SUM, settings)

@@ -4,28 +4,25 @@
 antenna. Every power is a sum of squares of entries of `x`, and the limits of `model/limits.py` apply to it as they are.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchrelay.model.limits import relay_factors, relay_limits, source_factors, source_limits
-from torchrelay.model.problem import Problem, ScoredDesign
+from torchrelay.model.limits import relay_limits, source_limits
 from torchrelay.model.signal import relay_antenna_powers, row_energies, side_by_side
-from torchrelay.model.spans import shrunk
 from torchrelay.optim.feasible import FeasibleSet, Part, without_implied
 from torchrelay.optim.formulation import Gradient
-from torchrelay.optim.race import Effort, race
-from torchrelay.optim.search import Outcome, Settings, Starts
-from torchrelay.solvers.gradient.factored import FIRST_SCALE, Factored
-from torchrelay.solvers.gradient.formulation import RelayFormulation
+from torchrelay.optim.search import Settings
+from torchrelay.solvers.gradient.formulation import FIRST_SCALE, RelayFormulation
 from torchrelay.solvers.gradient.general_errors import block_filters, error_covariances, orthonormalized, relayed
+from torchrelay.solvers.gradient.starts import noise, variations
 from torchrelay.solvers.naive import naive_design
 from torchrelay.utils.devices import to_double
 from torchrelay.utils.linalg import identity, solution
-from torchrelay.utils.tensors import energy
+from torchrelay.utils.tensors import energy, normalized
 
 # A free `T` is worse conditioned than the paper's factors.
 _MEMORY_FACTOR, _TOLERANCE_FACTOR = 2, 0.5
@@ -33,8 +30,10 @@ _MEMORY_FACTOR, _TOLERANCE_FACTOR = 2, 0.5
 
 @dataclass(frozen=True, eq=False)
 class General(RelayFormulation):
-    factored: Callable[[Problem], Factored] = Factored
-    """For the nearest problem of the paper's kind, which gives some of the starts."""
+    @property
+    def sizes(self) -> tuple[list[float], float]:
+        transmitters = 1 if self.problem.topology.base_station else self.problem.topology.nodes
+        return [1] * (transmitters + 1), FIRST_SCALE * transmitters
 
     @cached_property
     def feasible_set(self) -> FeasibleSet:
@@ -48,7 +47,7 @@ class General(RelayFormulation):
         at_relay = without_implied(relay_limits(topology, extras, like), antennas)
         rows = topology.block_size if topology.passive or topology.block_size == 1 else None
         relay = Part((1, rows or topology.nodes * max(topology.streams), len(antennas), 2), like.new_ones(1), at_relay)
-        return FeasibleSet((sources, relay), FIRST_SCALE * len(used))
+        return FeasibleSet((sources, relay), self.sizes[1])
 
     @cached_property
     def _uplinks(self) -> Tensor:
@@ -56,14 +55,21 @@ class General(RelayFormulation):
         return self.problem.topology.in_blocks(self.problem.H)
 
     @cached_property
-    def _channels(self) -> tuple[Tensor, Tensor]:
-        """For `error_covariances`, with each large amplifying block cut down to the span of its uplinks."""
-        problem, H = self.problem, self._uplinks
+    def shrunk_uplinks(self) -> tuple[Tensor, Tensor | None]:
+        """`(n, J, blocks * inputs, tx antennas)`, with each large amplifying block cut down to the span of its uplinks.
+
+        Where that happens, the spans' bases `(n * blocks, inputs, size)` follow.
+        """
+        H, Q = self._uplinks, None
         size = H.shape[1] * H.shape[-1]
-        if H.shape[-2] > size and not problem.topology.passive:
-            Hh, _ = shrunk(H.mH.movedim(2, 1).flatten(0, 1), size)
+        if H.shape[-2] > size and not self.problem.topology.passive:
+            Hh, Q = self.shrinker.shrunk(H.mH.movedim(2, 1).flatten(0, 1), size)
             H = Hh.unflatten(0, (len(H), -1)).movedim(1, 2).mH
-        return H.flatten(2, 3), problem.topology.in_blocks(problem.G.flatten(1, 2).mT)
+        return H.flatten(2, 3), Q
+
+    @cached_property
+    def _downlinks(self) -> Tensor:
+        return self.problem.topology.in_blocks(self.problem.G.flatten(1, 2).mT)
 
     def pack(self, B: Tensor, T: Tensor) -> Tensor:
         return torch.cat([torch.view_as_real(part.mH.resolve_conj()).flatten(1) for part in (B, T.flatten(1, 2))], 1)
@@ -76,7 +82,7 @@ class General(RelayFormulation):
 
     def terms(self, x: Tensor) -> tuple[Tensor, Gradient]:
         problem = self.problem
-        E, through_errors = error_covariances(problem, *self._channels, *self.unpack(x))
+        E, through_errors = error_covariances(problem, self.shrunk_uplinks[0], self._downlinks, *self.unpack(x))
         terms, through_objective = problem.objective.with_gradient(E, problem.weights, problem.topology)
         return terms, lambda weights: self.pack(*through_errors(through_objective(weights)))
 
@@ -84,14 +90,13 @@ class General(RelayFormulation):
         B, T = self.unpack(x)
         return B, self.problem.topology.as_relay(relayed(self.problem, self._uplinks.flatten(2, 3), B, T)[0].F)
 
-    def scored(self, x: Tensor) -> ScoredDesign:
-        """Cleared of any rounding past the limits."""
-        problem, (B, F) = self.problem, self.design(x)
-        B = B * source_factors(B, problem.topology, problem.extras).detach()
-        return problem.scored(B, F * relay_factors(problem.H, B, F, problem.topology, problem.extras).detach())
+    def point(self, B: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
+        return self.pack(B, self._relay_variables(B, F)), B.real.new_full(
+            (len(B), self.term_count), 1 / self.term_count
+        )
 
-    def point(self, B: Tensor, F: Tensor) -> Tensor:
-        """The `x` of a design, less any noise that `F` forwards from outside the span of the signals."""
+    def _relay_variables(self, B: Tensor, F: Tensor) -> Tensor:
+        """The `T` of a design, less any noise that `F` forwards from outside the span of the signals."""
         problem, topology = self.problem, self.problem.topology
         if topology.passive:
             # For any A, the columns of A + F conj(A) are those of a Takagi factor, mixed by a real matrix.
@@ -99,7 +104,7 @@ class General(RelayFormulation):
             T = turns * identity(F.shape[-1], F) + F * turns.conj()
             _, root = orthonormalized(problem, T)
             best = energy(root).nan_to_num(torch.inf).argmin(0)[None, ..., None, None]
-            return self.pack(B, orthonormalized(problem, T.take_along_dim(best, 0)[0])[0])
+            return orthonormalized(problem, T.take_along_dim(best, 0)[0])[0]
         S, T = topology.in_blocks(side_by_side(problem.H @ B)), topology.as_blocks(F)
         if topology.block_size != 1:
             R = to_double(block_filters(problem, S)[0]) @ to_double(S)
@@ -108,26 +113,33 @@ class General(RelayFormulation):
             T = (T / energy(T).sqrt().clamp_min(1e-30)[..., None, None]).to(B.dtype).to(B.device)
         powers = relay_antenna_powers(problem.H, B, F, topology, problem.extras).view(T.shape[:-1])
         least = torch.finfo(powers.dtype).tiny ** 0.5
-        return self.pack(B, T * ((powers + least**1.5) / (row_energies(T) + least)).sqrt().unsqueeze(-1))
+        return T * ((powers + least**1.5) / (row_energies(T) + least)).sqrt().unsqueeze(-1)
 
     def adapt(self, settings: Settings) -> Settings:
         return Settings(settings.iterations, _TOLERANCE_FACTOR * settings.tolerance, _MEMORY_FACTOR * settings.memory)
 
-    def starts(self, count: int, seed: int) -> Starts:
-        problem, feasible = self.problem, self.feasible_set
-        first = self.point(*(problem.init or naive_design(problem)))
-        generator = torch.Generator().manual_seed(seed)
-        others = torch.randn(count - 1, 1, first.shape[1], generator=generator, device="cpu").to(first)
-        x = torch.cat(
-            [
-                first,
-                *(feasible.project(each * (first * 0 + 1), feasible.touching(first, -torch.inf))[0] for each in others),
-            ]
-        )
-        terms = problem[:1].unserved_terms().shape[1]
-        starts = Starts.at(x, x.new_full((len(x), terms), 1 / terms))
-        return starts._replace(draws=starts.draws % len(problem))
+    def naive_value(self) -> Tensor:
+        problem = self.problem
+        if not problem.topology.blocks:  # The design is diagonal, and a large relay has no room for its zeros.
+            problem = replace(problem, topology=replace(problem.topology, blocks=(1,) * problem.H.shape[-2]))
+        return problem.score(problem.scored(*naive_design(problem)))
 
-    def best(self, settings: Settings, effort: Effort, seed: int) -> Outcome:
-        effort = Effort(8, 2) if effort.automatic else effort
-        return race(self.search, self.starts(effort.starts, seed), len(self.problem), self.adapt(settings), effort)
+    def smooth_start(self) -> Tensor:
+        return self.point(*naive_design(self.problem))[0]
+
+    def varied(self, numbers: range) -> Tensor:
+        problem, topology, host, seed = self.problem, self.problem.topology, torch.device("cpu"), self.seed
+        recipes, streams = variations(topology, problem.H.shape[-2], numbers, seed)
+        rows, columns = self.feasible_set.parts[1].shape[1:3]
+        T = torch.stack([noise(np.random.default_rng([seed, number, 1]), columns, rows) for number in numbers])
+        T = T.unflatten(1, self._uplinks.shape[2:4]) * topology.in_blocks(
+            torch.ones(problem.H.shape[-2], 1, device=host)
+        )
+        if topology.passive:
+            T = orthonormalized(problem, T)[0]
+        elif topology.block_size != 1:
+            T = T * (streams * topology.precoder_mask(host)[:, 0]).flatten(1)[:, None, None]
+        B = normalized(recipes.B * streams.unsqueeze(2)) * streams.amax(2)[..., None, None]
+        B = normalized(B.flatten(1, 2)).view_as(B) if topology.base_station else B
+        x = self.pack(B, normalized(T.flatten(1, 2)).view_as(T))
+        return x.to(problem.weights.dtype).to(problem.H.device).repeat_interleave(len(problem), 0)

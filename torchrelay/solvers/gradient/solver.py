@@ -1,7 +1,6 @@
 """`ProjectedGradient`: its options, and the one way from a problem through a formulation to a `Result`."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import ClassVar
 
 import torch
@@ -13,30 +12,24 @@ from torchrelay.model.problem import Problem, ScoredDesign
 from torchrelay.model.solution import Status
 from torchrelay.optim.implicit import STATIONARY
 from torchrelay.optim.momentum import momentum
-from torchrelay.optim.race import Effort, race
+from torchrelay.optim.race import best_of, better
 from torchrelay.optim.search import Outcome, Settings
-from torchrelay.solvers.base import Result, Solver, in_groups, joined, serving_the_rest
+from torchrelay.solvers.base import Result, Solver, in_groups, serving_the_rest
 from torchrelay.solvers.gradient.backward import Found, attach_gradient, is_near_optimal, polish
-from torchrelay.solvers.gradient.factored import is_factorable
 from torchrelay.solvers.gradient.formulation import RelayFormulation
-from torchrelay.solvers.gradient.general import General
-from torchrelay.solvers.gradient.native.kernel import KERNELS, choose_kernel
-from torchrelay.solvers.gradient.starts import EFFORTS, effort_levels
+from torchrelay.solvers.gradient.native.kernel import KERNELS, choose_formulation
 from torchrelay.solvers.naive import naive_design
 from torchrelay.utils.checks import check_choice, check_flag, check_integer, check_nonnegative
 from torchrelay.utils.devices import has_double
-from torchrelay.utils.linalg import MOST_MATRICES
 from torchrelay.utils.tensors import for_draws, map_tensors
 from torchrelay.utils.warnings import GradientWarning, warn
 
 # Single precision resolves a hop whose SNR, summed over all antennas and users, lies in this range.
 _SINGLE_RANGE = 1e-3, 1e5
-# The starts of one group of draws have at most about this many channel entries, which bounds the working memory.
-# On a CPU the figure is for each thread.
-_GROUP_ENTRIES = {"cpu": 2**20, "accelerator": 2**25}
 # A larger budget stands for the optimum, where the derivative of the iterations is the implicit one.
 _MOST_UNROLLED = 200
 _MOST_DISAGREEMENT = 0.05
+_TIE = 1e-2  # A search that the naive design beats by more has not found an optimum worth the name.
 
 
 @dataclass(frozen=True)
@@ -69,7 +62,7 @@ class ProjectedGradient(Solver):
     backward_modes: ClassVar[tuple[str, ...]] = "implicit", "envelope", "unroll"
     objectives = KnownObjectives(mse_only=False)
     honours = OPTIONS
-    revision = 2
+    revision = 3
 
     def __post_init__(self) -> None:
         check_integer("max_iterations", self.max_iterations, 0)
@@ -90,87 +83,78 @@ class ProjectedGradient(Solver):
         # A formulation may need autograd, whatever mode the caller is in.
         with torch.inference_mode(False), torch.set_grad_enabled(recording):
             problem = problem.map_tensors(lambda x: x.clone() if x.is_inference() else x)
-            return serving_the_rest(problem, self._by_kind)
+            return serving_the_rest(problem, self._by_precision)
 
     def kernel_name(self, problem: Problem) -> str:
-        return self._formulation(problem, 1).kernel_name
+        return self._formulation(problem).kernel_name
 
-    def _formulation(self, problem: Problem, starts: int) -> RelayFormulation:
-        factorable = is_factorable(problem)
-        if self.kernel == "native" and not factorable:
-            raise ValueError(
-                "kernel='native' is for the paper's problem, with an objective of the MSEs and no further keyword of "
-                "Network; use kernel=None or 'torch'"
-            )
-        factored = choose_kernel(problem, self.kernel, self.compile, self._unrolls(problem), starts)
-        return factored(problem) if factorable else General(problem, factored)
+    def _formulation(self, problem: Problem) -> RelayFormulation:
+        return choose_formulation(problem, self.kernel, self.seed, self.compile, self._unrolls(problem))
 
     def _unrolls(self, problem: Problem) -> bool:
         return problem.backward == "unroll" and self.max_iterations <= _MOST_UNROLLED
 
-    def _by_kind(self, problem: Problem) -> Result:
-        """Design the draws in groups that share an effort and a precision."""
-        # A race between starts would make an unrolled design jump with its winner.
-        automatic = self.restarts is None and problem.init is None and not self._unrolls(problem)
-        starts = 1 + (self.restarts or 0)
-        kinds = _needs_double(problem).long()
-        if automatic:
-            kinds = kinds + 2 * effort_levels(problem) if is_factorable(problem) else kinds
+    def _by_precision(self, problem: Problem) -> Result:
+        """Search in double where single precision does not resolve a draw, or turns out not to."""
 
-        def design(group: Problem, kind: int) -> Result:
-            effort = EFFORTS[kind // 2] if automatic else Effort(starts, starts, automatic=False)
-            size = _group_size(group, effort.starts)
-            parts = [group] if len(group) <= size else [group[i : i + size] for i in range(0, len(group), size)]
-            return joined([(self._in_double if kind % 2 else self._with_retry)(part, effort) for part in parts])
+        def design(group: Problem, double: int) -> Result:
+            if double:
+                return self._design(group.in_double()).on(group.H.device)
+            result = self._design(group)
+            failed = torch.as_tensor(result.status == int(Status.FAILED))
+            return (
+                in_groups(
+                    group, failed.long(), lambda part, again: design(part, again) if again else result.take(~failed)
+                )
+                if failed.any()
+                else result
+            )
 
-        return in_groups(problem, kinds, design)
+        if problem.H.dtype == torch.complex128:
+            return self._design(problem)
+        return in_groups(problem, _needs_double(problem).long(), design)
 
-    def _with_retry(self, problem: Problem, effort: Effort) -> Result:
-        """Dependent channels can defeat single precision within its range too. Those draws go again in double."""
-        result = self._design(problem, effort)
-        failed = torch.as_tensor(result.status == int(Status.FAILED))
-        if problem.H.dtype == torch.complex128 or not failed.any():
-            return result
-        return in_groups(
-            problem,
-            failed.long(),
-            lambda group, again: self._in_double(group, effort) if again else result.take(~failed),
-        )
-
-    def _in_double(self, problem: Problem, effort: Effort) -> Result:
-        return self._design(problem.in_double(), effort).on(problem.H.device)
-
-    def _design(self, problem: Problem, effort: Effort) -> Result:
-        formulation = self._formulation(problem, effort.starts)
-        asked = Settings(self.max_iterations, self.tolerance, self.memory)
-        settings = formulation.adapt(asked)
+    def _design(self, problem: Problem) -> Result:
+        formulation, numbers = self._formulation(problem), range(1 + (self.restarts or 0))
+        settings = formulation.adapt(Settings(self.max_iterations, self.tolerance, self.memory))
         # What is unrolled runs alike with and without a gradient, so that a model is used as it was trained.
         if self._unrolls(problem):
-            starts = formulation.starts(effort.starts, self.seed)
-            outcome = race(partial(momentum, formulation), starts, len(problem), settings, effort)
+            outcome = _unrolled(formulation, numbers, settings)
             design = problem.scored(*formulation.design(outcome.x))
             return _finish(problem, outcome, design, outcome.converged(settings), outcome.value.isfinite())
 
-        recording = problem.needs_gradient
+        recording, automatic = problem.needs_gradient, self.restarts is None and problem.init is None
         # A loss reaches a rate through the design, so its gradient in the envelope mode is the implicit one.
         envelope = problem.backward == "envelope" and not isinstance(problem.objective, CovarianceObjective)
         with torch.no_grad():
-            outcome = formulation.best(asked, effort, self.seed)
+            outcome = formulation.best(settings) if automatic else best_of(formulation, numbers, settings)
+            naive = formulation.naive_value() if automatic else None
         if problem.backward == "unroll" or (recording and not envelope):
-            return _polished(formulation, outcome, settings)
+            return _polished(formulation, outcome, settings, naive)
         with torch.no_grad():
             converged = outcome.converged(settings)
             near = is_near_optimal(outcome, converged) if recording else outcome.value.isfinite()
-            result = _finish(problem, outcome, formulation.scored(outcome.x), converged, near)
+            result = _finish(problem, outcome, formulation.scored(outcome.x), converged, near, naive)
         return attach_gradient(problem, result, Found(formulation, outcome, near, settings)) if recording else result
 
 
-def _polished(formulation: RelayFormulation, rough: Outcome, settings: Settings) -> Result:
+def _unrolled(formulation: RelayFormulation, numbers: range, settings: Settings) -> Outcome:
+    """The best of these starts under the search that autograd can follow."""
+    starts = formulation.given_or(formulation.smooth_start())
+    best = momentum(formulation, starts, settings)
+    for number in numbers[1:]:
+        x = formulation.varied(range(number, number + 1))
+        x = formulation.feasible_set.project(x, formulation.feasible_set.touching(x, -torch.inf))[0]
+        best = better(len(x), momentum(formulation, formulation.at(x), settings), best)
+    return best
+
+
+def _polished(formulation: RelayFormulation, rough: Outcome, settings: Settings, naive: Tensor | None) -> Result:
     """The result at the stationary point near `rough`, with the implicit gradient."""
     problem, device = formulation.problem, rough.x.device
     if not has_double(device):
         on_host = formulation.on(problem.map_tensors(Tensor.cpu)), map_tensors(Tensor.cpu, rough)
-        return _polished(*on_host, settings).on(device)
+        return _polished(*on_host, settings, map_tensors(Tensor.cpu, naive)).on(device)
     with torch.no_grad():
         exact, converged = formulation.on(problem.in_double()), rough.converged(settings)
         fine = polish(exact, rough, settings)
@@ -178,7 +162,7 @@ def _polished(formulation: RelayFormulation, rough: Outcome, settings: Settings)
         near = is_near_optimal(rough, converged) | is_near_optimal(fine, stationary)
         # The history stays that of the search which the user asked for.
         outcome = fine._replace(iterations=rough.iterations, history=rough.history)
-        result = _finish(problem, outcome, exact.scored(fine.x), converged, near, kept=stationary)
+        result = _finish(problem, outcome, exact.scored(fine.x), converged, near, naive, kept=stationary)
     return attach_gradient(problem, result, Found(exact, fine, near, None)) if problem.needs_gradient else result
 
 
@@ -188,25 +172,29 @@ def _finish(
     design: ScoredDesign,
     converged: Tensor,
     reliable: Tensor,
+    naive: Tensor | None = None,
     *,
     kept: Tensor | None = None,
 ) -> Result:
     """The result of a search that ended on `design`.
 
-    A draw falls back on `init` where that is better. Where the search broke down, the naive design stands in.
-    The draws marked in `kept` do not fall back for being beaten, since their gradient is that of `design`.
+    A draw falls back on `init` where that is better, or on the naive design where its objective `naive` is. One of them
+    also stands in where the search broke down. The draws marked in `kept` do not fall back for being beaten, since
+    their gradient is that of `design`.
     """
     history, value = outcome.history, problem.score(design)
     # A search that has lost its precision shows it by disagreeing with the exact model; NaN does so too.
     failed = ~((outcome.value - value).abs() <= _MOST_DISAGREEMENT * value.abs()) | outcome.residual.isnan()
-    if problem.init is not None or failed.any():
+    if problem.init is not None or (failed if naive is None else failed | (naive < value)).any():
         fallback = problem.scored(*(problem.init or naive_design(problem)))
         first = problem.score(fallback)
-        replaced = failed & ~(value < first)
+        beaten = torch.zeros_like(failed) if naive is None else first < value
         if problem.init is not None:
             beaten = (first < value) | (outcome.iterations == 0)
-            replaced = replaced | (beaten if kept is None else beaten & ~kept)
             history = torch.cat([first.unsqueeze(1), history[:, 1:]], 1).cummin(1).values
+        else:
+            converged = converged & ~(beaten & (value - first > _TIE * first.abs()))
+        replaced = (failed & ~(value < first)) | (beaten if kept is None else beaten & ~kept)
         design = ScoredDesign._make(
             torch.where(for_draws(replaced, x), y, x) for x, y in zip(design, fallback, strict=True)
         )
@@ -232,12 +220,3 @@ def _needs_double(problem: Problem) -> Tensor:
         return torch.zeros(len(problem), dtype=torch.bool, device=problem.H.device)
     totals = problem.gains.sum(2)
     return (totals.clamp(*_SINGLE_RANGE) != totals).any(1)
-
-
-def _group_size(problem: Problem, starts: int) -> int:
-    """The most draws to search at once."""
-    side = problem.topology.nodes * max(problem.H.shape[-1], problem.G.shape[-2])
-    entries = starts * 2 * side * min(side, problem.H.shape[-2])
-    if problem.H.is_cpu:
-        return max(1, _GROUP_ENTRIES["cpu"] * torch.get_num_threads() // entries)
-    return max(1, min(_GROUP_ENTRIES["accelerator"] // entries, MOST_MATRICES // (starts * problem.topology.nodes)))

@@ -9,7 +9,7 @@ import torch
 
 import torchrelay as tr
 from tests.solvers.gradient.networks import network
-from torchrelay.solvers.gradient.native.kernel import Native
+from torchrelay.solvers.gradient.native.kernel import NativeFactored
 
 NATIVE = tr.ProjectedGradient(kernel="native")
 
@@ -24,8 +24,8 @@ def two_threads():
 
 def test_another_thread_runs_during_a_search_and_its_ctrl_c_ends_it(monkeypatch):
     """The search would never end by itself, and the timer could not fire while the kernel held the GIL."""
-    search, timer = Native.search, threading.Timer(0.2, signal.raise_signal, [signal.SIGINT])
-    monkeypatch.setattr(Native, "search", lambda *given: timer.start() or search(*given))
+    search, timer = NativeFactored.search, threading.Timer(0.2, signal.raise_signal, [signal.SIGINT])
+    monkeypatch.setattr(NativeFactored, "search", lambda *given: timer.start() or search(*given))
     endless = tr.ProjectedGradient(max_iterations=10**15, tolerance=0, restarts=0, kernel="native")
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

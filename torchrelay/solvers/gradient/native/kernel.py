@@ -1,81 +1,166 @@
-"""The factored formulation on the C++ kernel, and the choice between that and torch."""
+"""The formulations on the C++ kernel, and the choice between that and torch."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchrelay.model.objectives import RateObjective
 from torchrelay.model.problem import Problem, ScoredDesign
-from torchrelay.optim.formulation import Gradient
+from torchrelay.model.signal import NO_EXTRAS, Extras
+from torchrelay.model.spans import Shrinker
+from torchrelay.model.topology import Topology
+from torchrelay.optim.formulation import HEADROOM, RESOLVED, Gradient
 from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.optim.step import TUNING, first_progress
-from torchrelay.solvers.gradient.factored import FIRST_SCALE, Factored
-from torchrelay.solvers.gradient.factored_mse import stream_weights
+from torchrelay.solvers.factors import Factors
+from torchrelay.solvers.gradient.factored import Factored, is_factorable
+from torchrelay.solvers.gradient.formulation import RelayFormulation
+from torchrelay.solvers.gradient.general import General
 from torchrelay.solvers.gradient.native.builds import MISSING, build, variants, warn_of_missing_kernel
-from torchrelay.solvers.starts import needs_alignment
+from torchrelay.solvers.starts import Recipes
 from torchrelay.utils.devices import dismiss_idle_threads
 from torchrelay.utils.tensors import map_tensors
 
 KERNELS = "native", "torch"
-# Torch's BLAS is faster than one lane past this work, and faster than all lanes past this many times as much.
-_WORK_FOR_A_LANE, _LANES_THAT_PAY = 1.5e6, 16
+# Past this work, torch's BLAS is faster than all lanes together.
+_WORK_THAT_PAYS = 2.4e7
+_WORK_FOR_A_HANDOVER = 1.5e6
 # Past this work, one iteration of the native kernel would hold off Ctrl-C for too long.
 _MOST_WORK = 1e8
-_DRAWS_FOR_A_THREAD = 16  # With fewer, the kernel leaves cores free for torch's idle threads.
+_TASKS_FOR_A_THREAD = 16  # With fewer, the kernel leaves cores free for torch's idle threads.
 _STRAGGLERS = 0.05  # as a share of the searches
 
 
+class Data(NamedTuple):
+    """A problem as the kernel reads it, with arrays for tensors."""
+
+    topology: Topology
+    H: Any
+    G: Any
+    weights: Any
+    term_of: tuple[int, ...]
+    rates: bool
+    extras: Extras = NO_EXTRAS
+    limits: Any = None
+    """For the general formulation, those of each part of `x`."""
+    headroom: float = HEADROOM
+    resolved: float = RESOLVED
+
+
+def _array(x: Tensor) -> Any:
+    return x.contiguous().numpy(force=True)
+
+
+def _call(variant: str, function: str, tasks: int, *arguments: Any) -> list[Tensor]:
+    threads = torch.get_num_threads()
+    if threads > 1 and tasks >= _TASKS_FOR_A_THREAD * threads:
+        dismiss_idle_threads()
+    return [torch.from_numpy(array) for array in getattr(build(variant), function)(threads, *arguments)]
+
+
+@dataclass(frozen=True)
+class NativeShrinker(Shrinker):
+    variant: str
+
+    def split(self, rows: Tensor, size: int) -> tuple[Tensor, Tensor]:
+        L, Q = _call(self.variant, "split", len(rows), _array(rows), size)
+        return L, Q
+
+    def product(self, a: Tensor, b: Tensor) -> Tensor:
+        return _call(self.variant, "product", len(a), _array(a), _array(b))[0]
+
+
 @dataclass(frozen=True, eq=False)
-class Native(Factored):
+class Native(RelayFormulation):
     """It does in C++ whatever needs no autograd."""
 
     variant: str = "baseline"
 
     @property
+    @abstractmethod
+    def data(self) -> Data:
+        """With a large relay shrunk."""
+
+    @property
     def kernel_name(self) -> str:
         return f"native ({self.variant})"
 
-    def informed_start(self) -> Tensor:
-        return self._call("start", self.problem.weights, needs_alignment(self.problem))[0]
-
-    def score(self, x: Tensor) -> ScoredDesign:
-        return ScoredDesign(*self._call("design", x))
+    @property
+    def shrinker(self) -> Shrinker:
+        return (
+            Shrinker()
+            if any(x.requires_grad for x in (self.problem.H, self.problem.G))
+            else NativeShrinker(self.variant)
+        )
 
     def terms(self, x: Tensor) -> tuple[Tensor, Gradient]:
         if torch.is_grad_enabled():
-            return super().terms(x)
-        evaluate = partial(self.reduced._call, "terms", *self._objective(), x)
-        return evaluate(x.new_zeros(len(x), self.problem.term_count))[0], lambda weights: evaluate(weights)[1]
+            return super().terms(x)  # type: ignore[safe-super]
+        terms, _ = self._call("terms", x, x.new_zeros(len(x), self.term_count))
+        return terms, partial(self.quick_gradient(), x)
 
     def quick_gradient(self) -> Callable[[Tensor, Tensor], Tensor]:
-        evaluate = partial(self.reduced._call, "terms", *self._objective())
-        return lambda x, weights: evaluate(x, weights)[1]
+        return lambda x, weights: self._call("terms", x, weights)[1]
 
     def search(self, starts: Starts, settings: Settings) -> Outcome:
-        sizes = self.block_weights, FIRST_SCALE * self.problem.topology.nodes
         stopping = min(settings.iterations, 2**62), settings.goal(starts.x.dtype), first_progress(settings)
-        arguments = *self._objective(), *sizes, *starts, *stopping, settings.memory, TUNING
-        return Outcome(*self.reduced._call("search", *arguments))
+        arguments = self.data, self.sizes, Starts._make(map(_array, starts)), *stopping, settings.memory, TUNING
+        return Outcome(*_call(self.variant, "search", len(starts.x), *arguments))
 
-    def _objective(self) -> tuple[tuple[int, ...], Tensor]:
-        """For each sender, the term that its receiver's error adds to, and the weights of its streams."""
-        term_of = self.problem.objective.term_of(self.problem.topology)
-        return tuple(term_of[k] for k in self.problem.topology.wanted), stream_weights(self.problem)
+    def _call(self, function: str, *tensors: Tensor) -> list[Tensor]:
+        return _call(self.variant, function, len(self.problem), self.data, *map(_array, tensors))
 
-    def _call(self, function: str, *arguments: Any) -> list[Tensor]:
-        problem, sizes, threads = self.problem, self.problem.topology.sizes[:4], torch.get_num_threads()
-        given = problem.H, problem.G, *arguments
-        arrays = [x.contiguous().numpy(force=True) if isinstance(x, Tensor) else x for x in given]
-        if threads > 1 and len(problem) >= _DRAWS_FOR_A_THREAD * threads:
-            dismiss_idle_threads()
-        return [torch.from_numpy(array) for array in getattr(build(self.variant), function)(threads, sizes, *arrays)]
+    def _data_of(self, H: Tensor, G: Tensor) -> Data:
+        topology, objective = self.problem.topology, self.problem.objective
+        term_of, rates = objective.term_of(topology), isinstance(objective, RateObjective)
+        return Data(topology, _array(H), _array(G), _array(self.problem.weights), term_of, rates)
 
 
 @dataclass(frozen=True, eq=False)
-class Handover(Factored):
+class NativeFactored(Native, Factored):
+    @cached_property
+    def data(self) -> Data:
+        return self._data_of(self._spans[0].H, self._spans[0].G)
+
+    def varied_by(self, recipes: Recipes) -> Tensor:
+        M = recipes.B.new_zeros(*recipes.B.shape[:2], 1, 1).expand(-1, -1, *recipes.B.shape[-1:] * 2)
+        return self._call("start", self.pack(Factors(recipes.B, recipes.U, M, M)), *recipes[2:])[0]
+
+    @cached_property
+    def naive(self) -> tuple[Tensor, Tensor]:
+        x, value = _call(self.variant, "naive", len(self.problem), self._data_of(self.problem.H, self.problem.G))
+        return x, value
+
+    def scored(self, x: Tensor) -> ScoredDesign:
+        B, F, W, mse = self._call("design", x)
+        return ScoredDesign(B, self._spans[1](F[:, 0]), W, mse)
+
+
+@dataclass(frozen=True, eq=False)
+class NativeGeneral(Native, General):
+    @cached_property
+    def data(self) -> Data:
+        problem = self.problem
+        limits = [
+            tuple(_array(most.expand(len(problem), -1)) for most in part.limits) for part in self.feasible_set.parts
+        ]
+        return self._data_of(self.shrunk_uplinks[0], problem.G)._replace(
+            extras=problem.extras.map(_array), limits=limits
+        )
+
+    def scored(self, x: Tensor) -> ScoredDesign:
+        (B, F, W, mse), Q = self._call("design", x), self.shrunk_uplinks[1]
+        if Q is not None:
+            F = NativeShrinker(self.variant).product(F.flatten(0, 1), Q).unflatten(0, F.shape[:2])
+        return ScoredDesign(B, self.problem.topology.as_relay(F), W, mse)
+
+
+class Handover(RelayFormulation):
     """It finishes a GPU's last few searches on the host.
 
     An iteration costs a GPU the same launches however few searches are left, and the slowest take several times as
@@ -87,37 +172,46 @@ class Handover(Factored):
         left = early.running(settings).nonzero().flatten()
         if not len(left):
             return early
-        paused = early.take(left)
-        host = Native(self.reduced.problem[starts.draws[left]].map_tensors(Tensor.cpu), variant=variants()[0])
+        paused, problem = early.take(left), self.problem[starts.draws[left]].map_tensors(Tensor.cpu)
+        host = choose_formulation(problem, "native")
         late = host.search(map_tensors(Tensor.cpu, paused.resume(torch.arange(len(left), device="cpu"))), settings)
         return early.with_rows(left, paused.then(map_tensors(lambda values: values.to(left.device), late)))
 
 
-def choose_kernel(
-    problem: Problem, wish: str | None, compile: bool, unrolled: bool, starts: int
-) -> Callable[[Problem], Factored]:
-    """The factored formulation for `starts` searches on each draw. Without a `wish`, it is the faster."""
-    in_torch = partial(Factored, compile=compile and not problem.H.is_cpu)
-    if wish == "torch":
-        return in_torch
-    if wish is None and not problem.H.is_cpu and variants() and not unrolled:
-        return partial(Handover, compile=compile) if _work(problem) <= _WORK_FOR_A_LANE else in_torch
-    obstacle = _obstacle(problem, unrolled)
-    lanes = min(max(len(problem) * starts / torch.get_num_threads(), 1), _LANES_THAT_PAY)
+class HandoverFactored(Handover, Factored):
+    pass
+
+
+class HandoverGeneral(Handover, General):
+    pass
+
+
+def choose_formulation(
+    problem: Problem, wish: str | None, seed: int = 0, compile: bool = False, unrolled: bool = False
+) -> RelayFormulation:
+    """The one that serves a problem, on the kernel that is wished for or else the faster. No draw's count matters."""
+    kinds = (Factored, NativeFactored, HandoverFactored), (General, NativeGeneral, HandoverGeneral)
+    in_torch, native, handover = kinds[not is_factorable(problem)]
+    obstacle, compile = _obstacle(problem, unrolled), compile and not problem.H.is_cpu
     if wish == "native":
+        obstacle = obstacle or (
+            None if problem.H.is_cpu else f"runs on the CPU, and the network is on {problem.H.device}"
+        )
         if obstacle or not variants():
             raise ValueError(f"kernel='native' {obstacle or f'is missing: {MISSING}'}; use kernel=None or 'torch'")
-    elif obstacle or _work(problem) > lanes * _WORK_FOR_A_LANE:
-        return in_torch
+    elif wish == "torch" or obstacle or _work(problem) > _WORK_THAT_PAYS:
+        return in_torch(problem, seed, compile)
+    elif not problem.H.is_cpu:
+        return (handover if variants() and _work(problem) <= _WORK_FOR_A_HANDOVER else in_torch)(problem, seed, compile)
     elif not variants():
         warn_of_missing_kernel()
-        return in_torch
-    return partial(Native, variant=variants()[0])
+        return in_torch(problem, seed)
+    return native(problem, seed, variant=variants()[0])
 
 
 def _obstacle(problem: Problem, unrolled: bool) -> str | None:
-    if not problem.H.is_cpu:
-        return f"runs on the CPU, and the network is on {problem.H.device}"
+    if not problem.objective.is_built_in:
+        return "has only the built-in objectives"
     if unrolled:
         return "does not have the iteration of backward='unroll'"
     if _work(problem) > _MOST_WORK:
@@ -130,4 +224,8 @@ def _work(problem: Problem) -> int:
     topology = problem.topology
     streams, antennas = sum(topology.streams), sum(topology.rx_antennas)
     relay = min(problem.H.shape[-2], topology.nodes * max(problem.H.shape[-1], problem.G.shape[-2]))
+    if not is_factorable(problem):
+        size = topology.block_size or problem.H.shape[-2]
+        inputs = size if topology.passive else min(size, topology.nodes * problem.H.shape[-1])
+        return 3 * problem.H.shape[-2] * (streams + inputs) * (antennas + 2 * inputs)
     return streams * relay * (13 * streams + 2 * antennas + 5 * max(topology.tx_antennas + topology.rx_antennas))

@@ -1,24 +1,20 @@
 // The Python module. It is built once for each instruction set, under the name TORCHRELAY_MODULE.
 #include <nanobind/nanobind.h>
-#include <nanobind/stl/complex.h>
 #include <nanobind/stl/string.h>
-#include <nanobind/stl/tuple.h>
-#include <nanobind/stl/vector.h>
 
 #include <algorithm>
 #include <cstdint>
+#include <type_traits>
 
 #include "arrays.hpp"
 #include "design.hpp"
 #include "factored.hpp"
 #include "lbfgs.hpp"
+#include "spans.hpp"
 #include "start.hpp"
 
 namespace torchrelay {
 namespace {
-
-template <class Real>
-using Links = Input<std::complex<Real>>;
 
 // Run `work(team, go_on)` on each thread without the GIL, answering Ctrl-C.
 template <class Work>
@@ -31,138 +27,197 @@ void without_gil(Index threads, Index tasks, int lanes, Work work) {
   team.run(lanes, [&](const GoOn& go_on) { work(team, go_on); });
 }
 
-template <class Real>
-Real* new_x(nb::list& results, const Shape& shape, Index count) {
-  return new_array<Real>(results, {count, shape.layout.padded_reals});
-}
-
-template <class Real>
-const Real* checked_x(const Input<Real>& x, const Shape& shape, Index count) {
-  return checked("x", x, {count, shape.layout.padded_reals});
-}
-
-auto within(Index end) {
-  return [=](Index i) { return 0 <= i && i < end; };
-}
-
-template <class Real>
-typename Factored<Real>::Data checked_data(const Problem<Real>& problem, const std::vector<Index>& term_of,
-                                           const Input<Real>& weights) {
-  const Shape& shape = problem.shape;
-  require(Index(term_of.size()) == shape.nodes() && std::all_of(term_of.begin(), term_of.end(), within(shape.nodes())),
-          "term_of must give each node a term");
-  std::vector<Index> by_stream;
-  for (Index j = 0; j < shape.nodes(); ++j) by_stream.insert(by_stream.end(), shape.users[j].streams, term_of[j]);
-  return {problem, checked("weights", weights, {problem.draws, shape.nodes(), shape.most_streams}), by_stream,
-          1 + *std::max_element(term_of.begin(), term_of.end())};
-}
-
-template <class Real>
-nb::list start(Index threads, const Sizes& sizes, Links<Real> H, Links<Real> G, Input<Real> weights, bool shared) {
-  const Problem<Real> problem = checked_problem(sizes, H, G);
-  require(!shared || (problem.shape.two_way && problem.shape.most_streams <= problem.shape.relay),
-          "shared directions must be two-way, and no more than the relay's antennas");
-  const Real* wanted = checked("weights", weights, {problem.draws, problem.shape.nodes()});
-  nb::list results;
-  Real* x = new_x<Real>(results, problem.shape, problem.draws);
-  without_gil(threads, problem.draws, kLanes<Lanes<Real>>, [&](Team& team, const GoOn& go_on) {
-    Starter<Real> starter(problem, wanted, shared, x);
-    in_vectors(team, starter, kLanes<Lanes<Real>>, go_on);
+// Run a `Worker` that is made of `arguments` on each thread, a vector `V` of tasks at a time.
+template <class Worker, class V, class... Arguments>
+void for_each_task(Index threads, Index tasks, const Arguments&... arguments) {
+  without_gil(threads, tasks, kLanes<V>, [&](Team& team, const GoOn& go_on) {
+    Worker worker(arguments...);
+    in_vectors(team, worker, kLanes<V>, go_on);
   });
-  return results;
+}
+
+template <class Work>
+void for_each_draw(Index threads, Index draws, Work work) {
+  without_gil(threads, draws, 8, [&](Team& team, const GoOn& go_on) {
+    for (Index draw; go_on() && (draw = team.take(1)) < draws;) work(draw);
+  });
+}
+
+// Call `function(Real{})` with the precision of a complex array.
+template <class Function>
+nb::list in_precision(nb::handle array, Function function) {
+  return nb::cast<nb::ndarray<nb::ro>>(array).itemsize() == sizeof(std::complex<float>) ? function(float{})
+                                                                                        : function(double{});
+}
+
+template <class T>
+struct Tag {
+  using type = T;
+};
+
+// Call `function(Tag<Formulation>, its data)`.
+template <class Function>
+nb::list in_formulation(nb::handle data, Function function) {
+  return in_precision(data.attr("H"), [&](auto real) {
+    using Real = decltype(real);
+    if (!data.attr("limits").is_none()) return function(Tag<General<Real>>{}, checked_general_problem<Real>(data));
+    return function(Tag<Factored<Real>>{}, typename Factored<Real>::Data{checked_paper_problem<Real>(data)});
+  });
+}
+
+nb::list start(Index threads, nb::handle data, nb::handle guesses, nb::handle focus, nb::handle shared,
+               nb::handle leads) {
+  return in_precision(data.attr("H"), [&](auto real) {
+    using Real = decltype(real);
+    const Problem<Real> problem = checked_paper_problem<Real>(data);
+    const Index count = nb::len(focus), size = problem.shape.layout.padded_reals;
+    const Recipes<Real> recipes{checked<Real>("guesses", guesses, {count, size}),
+                                checked<Real>("focus", focus, {count}), checked<Real>("shared", shared, {count}),
+                                checked<Real>("leads", leads, {count, 2})};
+    nb::list results;
+    Real* x = new_array<Real>(results, {count * problem.draws, size});
+    for_each_task<Starter<Real>, Lanes<Real>>(threads, count * problem.draws, problem, recipes, x);
+    return results;
+  });
+}
+
+nb::list naive(Index threads, nb::handle data) {
+  return in_precision(data.attr("H"), [&](auto real) {
+    using Real = decltype(real);
+    const Problem<Real> problem = checked_paper_problem<Real>(data);
+    nb::list results;
+    Real* x = new_array<Real>(results, {problem.draws, problem.shape.layout.padded_reals});
+    Real* values = new_array<Real>(results, {problem.draws});
+    for_each_task<NaiveStarter<Real>, Lanes<double>>(threads, problem.draws, problem, x, values);
+    return results;
+  });
 }
 
 template <class Real>
-Tuning<Real> read_tuning(nb::handle tuning, const std::vector<double>& block_weights, double first_scale) {
-  const auto read = [&](const char* name) { return static_cast<Real>(nb::cast<double>(tuning.attr(name))); };
+Tuning<Real> read_tuning(nb::handle tuning, nb::handle sizes, const Layout& layout) {
   Tuning<Real> numbers;
-#define READ(name) numbers.name = read(#name)
-  READ(stride), READ(stride_growth), READ(scale_prior), READ(scale_memory);
+#define READ(name) numbers.name = field<Real>(tuning, #name)
+  READ(stride), READ(scale_prior), READ(scale_memory);
   READ(boldness), READ(first_sharpness), READ(most_sharpness), READ(sharpen), READ(lag), READ(multiplier_rate);
-  READ(multiplier_drop), READ(headroom), READ(slack), READ(progress_memory), READ(quick_search), READ(gap_weight);
+  READ(multiplier_drop), READ(slack), READ(progress_memory), READ(quick_search), READ(gap_weight);
 #undef READ
-  numbers.first_scale = Real(first_scale), numbers.block_weights.assign(block_weights.begin(), block_weights.end());
+  numbers.block_weights = nb::cast<std::vector<Real>>(sizes[0]), numbers.first_scale = nb::cast<Real>(sizes[1]);
+  require(numbers.block_weights.size() == layout.blocks.size(), "block_weights must have one entry for each block");
   return numbers;
 }
 
-template <class Real>
-nb::list search(Index threads, const Sizes& sizes, Links<Real> H, Links<Real> G, const std::vector<Index>& term_of,
-                Input<Real> weights, const std::vector<double>& block_weights, double first_scale,
-                Input<std::int64_t> draws, Input<Real> x, Input<Real> multipliers, Input<Real> stride,
-                Input<std::int64_t> spent, std::int64_t iterations, double goal, double first_progress, Index memory,
-                nb::handle tuning) {
-  const Problem<Real> problem = checked_problem(sizes, H, G);
-  const Shape& shape = problem.shape;
-  const Index count = Index(draws.size());
-  require(memory >= 0, "memory must not be negative");
-  require(block_weights.size() == shape.layout.blocks.size(), "block_weights must have one entry for each block");
+nb::list search(Index threads, nb::handle given, nb::handle sizes, nb::handle starts, std::int64_t iterations,
+                double goal, double first_progress, Index memory, nb::handle tuning) {
+  return in_formulation(given, [&](auto tag, const auto& data) {
+    using Formulation = typename decltype(tag)::type;
+    using Real = Scalar<typename Formulation::V>;
+    const Layout& layout = data.layout();
+    const Index count = nb::len(nb::object(starts.attr("draws")));
+    const Index terms = data.terms();
+    Searches<Real> searches;
+    searches.starts = {checked_field<std::int64_t>(starts, "draws", {count}),
+                       checked_field<Real>(starts, "x", {count, layout.padded_reals}),
+                       checked_field<Real>(starts, "multipliers", {count, terms}),
 
-  const auto data = checked_data(problem, term_of, weights);
-  Searches<Real> searches;
-  searches.starts = {checked("draws", draws, {count}), checked_x(x, shape, count),
-                     checked("multipliers", multipliers, {count, data.terms}), checked("stride", stride, {count}),
-                     checked("spent", spent, {count})};
-  require(std::all_of(draws.data(), draws.data() + count, within(problem.draws)), "draws must index H and G");
-  require(std::all_of(spent.data(), spent.data() + count, [&](Index i) { return 0 <= i && i <= iterations; }),
-          "spent must lie between 0 and the iterations");
-  searches.iterations = iterations, searches.goal = Real(goal), searches.first_progress = Real(first_progress);
-  searches.memory = memory, searches.tuning = read_tuning<Real>(tuning, block_weights, first_scale);
+                       checked_field<std::int64_t>(starts, "spent", {count})};
+    require(memory >= 0, "memory must not be negative");
+    require(all_below(searches.starts.draws, count, data.draws), "draws must index H and G");
+    require(all_below(searches.starts.spent, count, iterations + 1), "spent must lie between 0 and the iterations");
+    searches.iterations = iterations, searches.goal = Real(goal), searches.first_progress = Real(first_progress);
+    searches.memory = memory, searches.tuning = read_tuning<Real>(tuning, sizes, layout);
 
-  nb::list results;
-  std::vector<std::vector<Real>> histories(count);
-  searches.outcome = {new_x<Real>(results, shape, count),
-                      new_array<Real>(results, {count}),
-                      new_array<std::int64_t>(results, {count}),
-                      new_array<Real>(results, {count}),
-                      new_array<Real>(results, {count, data.terms}),
-                      new_array<Real>(results, {count, shape.layout.padded_rows}),
-                      histories.data()};
-  without_gil(threads, count, kLanes<Lanes<Real>>,
-              [&](Team& team, const GoOn& go_on) { Searcher<Factored<Real>>(data, searches).run(team, go_on); });
+    nb::list results;
+    std::vector<std::vector<Real>> histories(count);
+    searches.outcome = {new_array<Real>(results, {count, layout.padded_reals}),
+                        new_array<Real>(results, {count}),
+                        new_array<std::int64_t>(results, {count}),
+                        new_array<Real>(results, {count}),
+                        new_array<Real>(results, {count, terms}),
+                        new_array<Real>(results, {count, layout.padded_rows}),
+                        histories.data()};
+    without_gil(threads, count, kLanes<Lanes<Real>>,
+                [&](Team& team, const GoOn& go_on) { Searcher<Formulation>(data, searches).run(team, go_on); });
 
-  Index longest = 1;
-  for (const auto& history : histories) longest = std::max(longest, Index(history.size()));
-  Real* row = new_array<Real>(results, {count, longest});
-  for (const auto& history : histories) {
-    std::fill(std::copy(history.begin(), history.end(), row), row + longest, history.back());
-    row += longest;
-  }
-  return results;
+    Index longest = 1;
+    for (const auto& history : histories) longest = std::max(longest, Index(history.size()));
+    Real* row = new_array<Real>(results, {count, longest});
+    for (const auto& history : histories) {
+      std::fill(std::copy(history.begin(), history.end(), row), row + longest, history.back());
+      row += longest;
+    }
+    return results;
+  });
+}
+
+nb::list evaluate(Index threads, nb::handle given, nb::handle x, nb::handle shares) {
+  return in_formulation(given, [&](auto tag, const auto& data) {
+    using Formulation = typename decltype(tag)::type;
+    using Real = Scalar<typename Formulation::V>;
+    const Index draws = data.draws, size = data.layout().padded_reals;
+    nb::list results;
+    const typename Evaluator<Formulation>::Arrays arrays{
+        checked<Real>("x", x, {draws, size}), checked<Real>("shares", shares, {draws, data.terms()}),
+        new_array<Real>(results, {draws, data.terms()}), new_array<Real>(results, {draws, size})};
+    for_each_task<Evaluator<Formulation>, Lanes<Real>>(threads, draws, data, arrays);
+    return results;
+  });
+}
+
+nb::list design(Index threads, nb::handle given, nb::handle x) {
+  return in_formulation(given, [&](auto tag, const auto& data) {
+    using Formulation = typename decltype(tag)::type;
+    using Real = Scalar<typename Formulation::V>;
+    constexpr bool kGeneral = std::is_same_v<Formulation, General<Real>>;
+    const Shape& shape = data.shape;
+    Index blocks = 1, size = shape.relay, slots = 1;
+    if constexpr (kGeneral) blocks = data.blocks.size(), size = data.block_size(), slots = data.slots();
+    nb::list results;
+    const Designs<Real> designs{
+        new_array<std::complex<Real>>(results, {data.draws, shape.nodes(), shape.most_tx, shape.most_streams}),
+        new_array<std::complex<Real>>(results, {data.draws, blocks, size, shape.inputs / blocks}),
+        new_array<std::complex<Real>>(results, {data.draws, shape.nodes(), slots * shape.most_rx, shape.most_streams}),
+        new_array<double>(results, {data.draws, shape.nodes()})};
+    for_each_task<std::conditional_t<kGeneral, GeneralDesigner<Real>, Designer<Real>>, Lanes<double>>(
+        threads, data.draws, data, checked<Real>("x", x, {data.draws, data.layout().padded_reals}), designs);
+    return results;
+  });
 }
 
 template <class Real>
-nb::list terms(Index threads, const Sizes& sizes, Links<Real> H, Links<Real> G, const std::vector<Index>& term_of,
-               Input<Real> weights, Input<Real> x, Input<Real> shares) {
-  const Problem<Real> problem = checked_problem(sizes, H, G);
-  const auto data = checked_data(problem, term_of, weights);
-  nb::list results;
-  const typename Evaluator<Factored<Real>>::Arrays arrays{
-      checked_x(x, problem.shape, problem.draws), checked("shares", shares, {problem.draws, data.terms}),
-      new_array<Real>(results, {problem.draws, data.terms}), new_x<Real>(results, problem.shape, problem.draws)};
-  without_gil(threads, problem.draws, kLanes<Lanes<Real>>, [&](Team& team, const GoOn& go_on) {
-    Evaluator<Factored<Real>> evaluator(data, arrays);
-    in_vectors(team, evaluator, kLanes<Lanes<Real>>, go_on);
-  });
-  return results;
+Input<std::complex<Real>> checked_matrices(nb::handle given) {
+  const auto matrices = array_of<std::complex<Real>>("a batch of matrices", given);
+  require(matrices.ndim() == 3, "a batch of matrices must have three axes");
+  return matrices;
 }
 
-template <class Real>
-nb::list design(Index threads, const Sizes& sizes, Links<Real> H, Links<Real> G, Input<Real> x) {
-  const Problem<Real> problem = checked_problem(sizes, H, G);
-  const Shape& shape = problem.shape;
-  const Index count = problem.draws;
-  const Real* factors = checked_x(x, shape, count);
-  nb::list results;
-  const Designs<Real> designs{
-      new_array<std::complex<Real>>(results, {count, shape.nodes(), shape.most_tx, shape.most_streams}),
-      new_array<std::complex<Real>>(results, {count, shape.relay, shape.relay}),
-      new_array<std::complex<Real>>(results, {count, shape.nodes(), shape.most_rx, shape.most_streams}),
-      new_array<double>(results, {count, shape.nodes()})};
-  without_gil(threads, count, kLanes<Lanes<double>>, [&](Team& team, const GoOn& go_on) {
-    Designer<Real> designer(problem, factors, designs);
-    in_vectors(team, designer, kLanes<Lanes<double>>, go_on);
+nb::list split_rows(Index threads, nb::handle given, Index size) {
+  return in_precision(given, [&](auto real) {
+    using Entry = std::complex<decltype(real)>;
+    const auto all = checked_matrices<decltype(real)>(given);
+    const Index draws = all.shape(0), rows = all.shape(1), columns = all.shape(2);
+    nb::list results;
+    Entry *L = new_array<Entry>(results, {draws, rows, rows}), *Q = new_array<Entry>(results, {draws, rows, columns});
+    for_each_draw(threads, draws, [&](Index i) {
+      split(matrix_of(all.data(), i, rows, columns), size, matrix_of(L, i, rows, rows), matrix_of(Q, i, rows, columns));
+    });
+    return results;
   });
-  return results;
+}
+
+nb::list product(Index threads, nb::handle left, nb::handle right) {
+  return in_precision(left, [&](auto real) {
+    using Entry = std::complex<decltype(real)>;
+    const auto a = checked_matrices<decltype(real)>(left);
+    const Index draws = a.shape(0), rows = a.shape(1), inner = a.shape(2),
+                columns = checked_matrices<decltype(real)>(right).shape(2);
+    const Entry* b = checked<Entry>("the right factor", right, {draws, inner, columns});
+    nb::list results;
+    Entry* out = new_array<Entry>(results, {draws, rows, columns});
+    for_each_draw(threads, draws, [&](Index i) {
+      multiply(matrix_of(out, i, rows, columns), matrix_of(a.data(), i, rows, inner), matrix_of(b, i, inner, columns));
+    });
+    return results;
+  });
 }
 
 // The builds that this processor can run, fastest first. CMakeLists.txt gives each its instruction sets.
@@ -177,27 +232,13 @@ std::vector<std::string> runnable_variants() {
   return names;
 }
 
-template <class Real>
-void define(nb::module_& module) {
-  // No conversion, or an array of the other precision could be taken silently.
-  const auto exact = [](const char* name) { return nb::arg(name).noconvert(); };
-  const auto define_one = [&](const char* name, auto function, auto... arguments) {
-    module.def(name, function, nb::arg("threads"), nb::arg("sizes"), exact("H"), exact("G"), arguments...);
-  };
-  define_one("start", &start<Real>, exact("weights"), nb::arg("shared"));
-  define_one("search", &search<Real>, nb::arg("term_of"), exact("weights"), nb::arg("block_weights"),
-             nb::arg("first_scale"), exact("draws"), exact("x"), exact("multipliers"), exact("stride"), exact("spent"),
-             nb::arg("iterations"), nb::arg("goal"), nb::arg("first_progress"), nb::arg("memory"), nb::arg("tuning"));
-  define_one("terms", &terms<Real>, nb::arg("term_of"), exact("weights"), exact("x"), exact("shares"));
-  define_one("design", &design<Real>, exact("x"));
-}
-
 }  // namespace
 }  // namespace torchrelay
 
 NB_MODULE(TORCHRELAY_MODULE, module) {
-  torchrelay::define<float>(module);
-  torchrelay::define<double>(module);
+  module.def("start", &torchrelay::start).def("naive", &torchrelay::naive).def("search", &torchrelay::search);
+  module.def("terms", &torchrelay::evaluate).def("design", &torchrelay::design);
+  module.def("split", &torchrelay::split_rows).def("product", &torchrelay::product);
   module.def("runnable_variants", &torchrelay::runnable_variants);
   module.attr("vector_bytes") = torchrelay::kVectorBytes;
 }

@@ -1,5 +1,5 @@
-// From the factors to a design with its receivers and exact errors, always in double precision: the twin of
-// `to_design` in solvers/factors.py and `receive` in model/signal.py.
+// Between factors and designs, always in double precision: the twins of `to_design` and `naive_factors` in
+// solvers/factors.py, with the receivers and exact errors.
 #pragma once
 
 #include <algorithm>
@@ -7,15 +7,16 @@
 #include <vector>
 
 #include "factored_mse.hpp"
+#include "receiver.hpp"
 
 namespace torchrelay {
 
-// The arrays of a `ScoredDesign`.
-template <class Real>
-struct Designs {
-  std::complex<Real>*B, *F, *W;
-  double* mse;
-};
+template <class V>
+std::vector<Receiver<V>> receivers_of(const Shape& shape) {
+  std::vector<Receiver<V>> found;
+  for (const User& user : shape.users) found.emplace_back(user, user.rx, shape.streams + shape.relay);
+  return found;
+}
 
 template <class Real>
 class Designer {
@@ -29,13 +30,8 @@ class Designer {
         out_(designs),
         relay_(shape_),
         x_(shape_.layout.entries()),
-        column_(shape_.most_rx),
         sent_(shape_.relay, shape_.streams + shape_.relay),
-        Z_(shape_.most_rx, sent_.columns),
-        inverse_(shape_.most_rx, shape_.most_rx),
-        Wh_(shape_.streams, shape_.most_rx),
-        error_(shape_.most_streams, sent_.columns),
-        excess_(shape_.most_streams, shape_.most_rx),
+        receivers_(receivers_of<V>(shape_)),
         mse_(shape_.nodes()) {}
 
   void load(int lane, Index draw) {
@@ -47,68 +43,111 @@ class Designer {
     relay_.form(x_.data());
     multiply(F(), relay_.Th.H(), relay_.first.Dh);
     multiply(sent_.column_block(0, shape_.streams), F(), relay_.first.Sh.H());
-    const V power = inner(sent_, sent_);
-    scale(sent_, sent_, power > 0 ? 1 / sqrt(power) : splat<V>(1));
-    for (Index j = 0; j < shape_.nodes(); ++j) mse_[j] = receive(shape_.users[j]);
+    normalize<V>(sent_);
+    for (Index j = 0; j < shape_.nodes(); ++j) {
+      const User& user = shape_.users[j];
+      multiply(receivers_[j].Z, relay_.channels.downlink(user), sent_);
+      if (shape_.two_way) clear(columns_of<V>(receivers_[j].Z, shape_.users[user.receiver]));
+      receivers_[j].solve(true);
+      mse_[j] = receivers_[j].mse();
+    }
   }
 
   void store(int lane, Index draw) {
     const View<V> relay = F();
     std::complex<Real>* to = out_.F + draw * shape_.relay * shape_.relay;
     relay.each([&](Index i, Index k) { *to++ = get<Real>(relay(i, k), lane); });
-    for (Index j = 0; j < shape_.nodes(); ++j) {
-      const Index sender = draw * shape_.nodes() + j, receiver = draw * shape_.nodes() + shape_.users[j].receiver;
-      store_adjoint(shape_.factor(x_.data(), j, kB), lane, out_.B, sender, shape_.most_tx);
-      store_adjoint(Wh(shape_.users[j]), lane, out_.W, receiver, shape_.most_rx);
-      out_.mse[receiver] = mse_[j][lane];
-    }
+    for (Index j = 0; j < shape_.nodes(); ++j)
+      out_.store_user(shape_, 1, lane, draw, j, shape_.factor(x_.data(), j, kB), receivers_[j], mse_[j]);
   }
 
  private:
   View<V> F() const { return sent_.column_block(shape_.streams, shape_.relay); }
-  View<V> Wh(const User& user) const { return rows_of(Wh_, user).column_block(0, user.rx); }
-
-  // Find the user's MMSE receiver and return its error.
-  V receive(const User& user) {
-    const View<V> Z = Z_.row_block(0, user.rx), inverse = inverse_.corner(user.rx, user.rx), W = Wh(user);
-    const View<V> error = error_.row_block(0, user.streams), excess = excess_.corner(user.streams, user.rx);
-    multiply(Z, relay_.channels.downlink(user), sent_);
-    if (shape_.two_way) {
-      const View<V> own = columns_of(Z, shape_.users[user.receiver]);
-      own.each([&](Index i, Index k) { own(i, k) = {}; });
-    }
-    multiply(inverse, Z, Z.H(), Into::kReplace, Part::kLower);
-    add_to_diagonal(inverse, splat<V>(1));
-    invert(inverse, column_.data());
-    multiply(W, columns_of(Z, user).H(), inverse);
-    const auto find_error = [&] {
-      multiply(error, W, Z);
-      add_to_diagonal(columns_of(error, user), splat<V>(-1));
-    };
-    // At high SNR the inverse alone loses digits that torch's solve keeps. One Newton step wins them back.
-    find_error();
-    scale(excess, W, splat<V>(1));
-    multiply(excess, error, Z.H(), Into::kAdd);
-    multiply(W, excess, inverse, Into::kSubtract);
-    find_error();
-    return inner(error, error) + inner(W, W);
-  }
-
-  void store_adjoint(View<V> a, int lane, std::complex<Real>* all, Index place, Index antennas) const {
-    std::complex<Real>* to = all + place * antennas * shape_.most_streams;
-    std::fill_n(to, antennas * shape_.most_streams, Real{});
-    a.each([&](Index i, Index k) { to[k * shape_.most_streams + i] = std::conj(get<Real>(a(i, k), lane)); });
-  }
 
   const Problem<Real>& problem_;
   const Shape& shape_;
   const Real* in_;
   const Designs<Real> out_;
   Relay<V> relay_;
-  std::vector<Complex<V>> x_, column_;
+  std::vector<Complex<V>> x_;
   Matrix<V> sent_;  // F [S, I]: the relay's output for each stream and for the noise at each of its antennas.
-  Matrix<V> Z_, inverse_, Wh_, error_, excess_;
+  std::vector<Receiver<V>> receivers_;
   std::vector<V> mse_;
+};
+
+// The naive design's objective, and the factors of the best relay matrix for its receivers.
+template <class Real>
+class NaiveStarter {
+  using V = Lanes<double>;
+
+ public:
+  NaiveStarter(const Problem<Real>& problem, Real* x, Real* values)
+      : problem_(problem),
+        shape_(problem.shape),
+        out_(x),
+        values_(values),
+        channels_(shape_),
+        x_(shape_.layout.entries()),
+        Sh_(shape_.streams, shape_.relay),
+        own_(shape_.most_rx, shape_.most_streams),
+        receivers_(receivers_of<V>(shape_)),
+        weights_(shape_.nodes()),
+        terms_(problem.terms()) {}
+
+  void load(int lane, Index draw) {
+    channels_.load(lane, problem_, draw);
+    for (Index j = 0; j < shape_.nodes(); ++j)
+      weights_[j][lane] = problem_.weights[draw * shape_.nodes() + shape_.users[j].receiver];
+  }
+
+  void compute() {
+    for (const User& user : shape_.users)
+      scale(rows_of<V>(Sh_, user), channels_.uplink(user), splat<V>(1 / std::sqrt(user.streams)));
+    const V gain = 1 / sqrt(inner<V>(Sh_, Sh_) + double(shape_.relay));
+    V total{}, size{};
+    for (const V& weight : weights_) total += weight;
+    std::fill(terms_.begin(), terms_.end(), V{});
+    for (Index j = 0; j < shape_.nodes(); ++j) {
+      const User &user = shape_.users[j], &partner = shape_.users[user.receiver];
+      Receiver<V>& receiver = receivers_[j];
+      const View<V> paths = receiver.Z.column_block(shape_.streams, shape_.relay),
+                    own = own_.corner(user.rx, user.streams);
+      scale(paths, channels_.downlink(user), gain);
+      multiply(receiver.Z.column_block(0, shape_.streams), paths, Sh_.H());
+      if (shape_.two_way) copy(own, columns_of<V>(receiver.Z, partner)), clear(columns_of<V>(receiver.Z, partner));
+      receiver.solve(false);
+      terms_[problem_.term_of[user.receiver]] += weights_[j] * receiver.mse();
+
+      const V root = sqrt(weights_[j] / total);
+      const View<V> Uh = factor(j, kU), Ch = factor(user.receiver, kMix).column_block(user.streams, user.streams);
+      scale<V>(Uh, receiver.Wh, root);
+      size += inner(Uh, Uh);
+      if (shape_.two_way) multiply(Ch, own.H(), Uh.H());
+      for (Index i = 0; i < user.streams; ++i) {
+        factor(j, kB)(i, i).re = weights_[j] > 0 ? splat<V>(1 / std::sqrt(user.streams)) : V{};
+        factor(j, kMix)(i, i).re = root;
+      }
+    }
+    for (Index j = 0; j < shape_.nodes(); ++j) scale(factor(j, kU), factor(j, kU), size > 0 ? 1 / sqrt(size) : V{});
+    for (const V& term : terms_) terms_[0] = at_least(terms_[0], term);
+  }
+
+  void store(int lane, Index draw) const {
+    shape_.layout.store(x_.data(), lane, out_, draw);
+    values_[draw] = Real(terms_[0][lane]);
+  }
+
+ private:
+  View<V> factor(Index j, Factor which) { return shape_.factor(x_.data(), j, which); }
+
+  const Problem<Real>& problem_;
+  const Shape& shape_;
+  Real *out_, *values_;
+  Channels<V> channels_;
+  std::vector<Complex<V>> x_;
+  Matrix<V> Sh_, own_;
+  std::vector<Receiver<V>> receivers_;
+  std::vector<V> weights_, terms_;
 };
 
 }  // namespace torchrelay

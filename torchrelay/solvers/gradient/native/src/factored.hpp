@@ -13,68 +13,52 @@ class Factored {
  public:
   using V = Lanes<Real>;
 
-  struct Data {
-    Problem<Real> problem;
-    const Real* weights;         // (draws, J, most_streams), by sender
-    std::vector<Index> term_of;  // For each stream.
-    Index terms;
-
-    const Layout& layout() const { return problem.shape.layout; }
+  struct Data : Problem<Real> {
+    const Layout& layout() const { return this->shape.layout; }
   };
 
-  UnitBalls<V> feasible_set;
+  FeasibleSet<V> feasible_set;
+  Objective<V> objective;
 
   explicit Factored(const Data& data)
-      : feasible_set(precoders(data.layout())),
+      : feasible_set(data.layout(), {precoders(data.shape)}),
+        objective(data),
         data_(data),
-        model_(data.problem.shape),
-        weights_(data.problem.shape.streams),
-        each_(weights_),
-        unserved_(data.terms) {}
+        model_(data.shape),
+        each_(data.shape.streams),
+        costs_(data.shape.nodes()) {}
 
   void load(int lane, Index draw) {
-    const Shape& shape = data_.problem.shape;
-    const Real* weights = data_.weights + draw * shape.nodes() * shape.most_streams;
-    model_.channels().load(lane, data_.problem, draw);
-    std::fill(unserved_.begin(), unserved_.end(), Real{});
-    for (const User& user : shape.users) {
-      for (Index i = user.first_stream; i < user.first_stream + user.streams; ++i)
-        unserved_[data_.term_of[i]] += weights_[i][lane] = weights[i - user.first_stream];
-      weights += shape.most_streams;
-    }
-    ceiling_[lane] = *std::max_element(unserved_.begin(), unserved_.end());
+    model_.channels().load(lane, data_, draw);
+    objective.load(lane, draw), feasible_set.load(lane, draw);
   }
 
   void terms(Complex<V>* x, V* out) {
     model_.evaluate(x, each_.data());
-    std::fill_n(out, data_.terms, V{});
-    for (std::size_t j = 0; j < each_.size(); ++j) out[data_.term_of[j]] += weights_[j] * each_[j];
+    const V* mse = each_.data();
+    for (std::size_t j = 0; j < costs_.size(); ++j) {
+      costs_[j] = V{};
+      for (Index i = 0; i < data_.shape.users[j].streams; ++i) costs_[j] += *mse++;
+    }
+    objective.terms(costs_.data(), out);
   }
 
   void gradient(Complex<V>* x, const V* shares, Complex<V>* out) {
-    for (std::size_t j = 0; j < each_.size(); ++j) each_[j] = shares[data_.term_of[j]] * weights_[j];
+    for (Index j = 0; j < data_.shape.nodes(); ++j)
+      std::fill_n(&each_[data_.shape.users[j].first_stream], data_.shape.users[j].streams, objective.weight(j, shares));
     model_.gradient(x, each_.data(), out);
   }
 
-  // The twin of `LogitLevels`.
-  V level(V term, Real headroom, V& derivative) const {
-    const V low = term + std::sqrt(std::sqrt(Limits<V>::min())) * ceiling_, high = headroom * ceiling_ - term;
-    derivative = 1 / low + 1 / high;
-    return log(low / high);
-  }
-
  private:
-  static std::vector<Block> precoders(const Layout& layout) {
-    std::vector<Block> found;
-    for (std::size_t b = kB; b < layout.blocks.size(); b += kFactors) found.push_back(layout.blocks[b]);
-    return found;
+  static Part<Real> precoders(const Shape& shape) {
+    Part<Real> part{{}, shape.columns, {{shape.nodes(), nullptr}}};
+    for (Index j = 0; j < shape.nodes(); ++j) part.blocks.push_back(j * kFactors + kB);
+    return part;
   }
 
   const Data& data_;
   FactoredMse<V> model_;
-  std::vector<V> weights_, each_;
-  std::vector<Real> unserved_;
-  V ceiling_{};
+  std::vector<V> each_, costs_;
 };
 
 }  // namespace torchrelay

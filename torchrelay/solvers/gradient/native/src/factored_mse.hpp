@@ -23,13 +23,13 @@ struct Hop {
   void filter() {
     const View<V> inverse = E.corner(std::min(Sh.rows, Sh.columns), std::min(Sh.rows, Sh.columns));
     const bool room = Sh.rows <= Sh.columns;
-    if (room) multiply(inverse, Sh, Sh.H(), Into::kReplace, Part::kLower);
-    if (!room) multiply(inverse, Sh.H(), Sh, Into::kReplace, Part::kLower);
+    if (room) multiply(inverse, Sh, Sh.H(), Into::kReplace, Triangle::kLower);
+    if (!room) multiply(inverse, Sh.H(), Sh, Into::kReplace, Triangle::kLower);
     add_to_diagonal(inverse, splat<V>(1));
     invert(inverse, column_.data());
     if (room) return multiply(Dh, inverse, Sh);
     multiply(Dh, Sh, inverse);
-    multiply(E, Dh, Sh.H(), Into::kReplace, Part::kLower);
+    multiply(E, Dh, Sh.H(), Into::kReplace, Triangle::kLower);
     add_to_diagonal(E, splat<V>(-1));
     mirror(E, -1);
   }
@@ -37,16 +37,6 @@ struct Hop {
  private:
   std::vector<Complex<V>> column_;
 };
-
-// The rows or columns of a user's streams.
-template <class V>
-View<V> rows_of(View<V> stacked, const User& user) {
-  return stacked.row_block(user.first_stream, user.streams);
-}
-template <class V>
-View<V> columns_of(View<V> stacked, const User& user) {
-  return stacked.column_block(user.first_stream, user.streams);
-}
 
 template <class V>
 struct Relay {
@@ -164,8 +154,8 @@ class FactoredMse {
     const View<V> covariance = covariance_.corner(user.rx, user.rx), own = columns_of(YR, partner(user));
     multiply(Y, channels().downlink(user), relay_.Th.H());
     multiply(YR, channels().downlink(user), RTh_.H());
-    multiply(covariance, YR, Y.H(), Into::kReplace, Part::kLower);
-    if (shape_.two_way) multiply(covariance, own, own.H(), Into::kSubtract, Part::kLower);
+    multiply(covariance, YR, Y.H(), Into::kReplace, Triangle::kLower);
+    if (shape_.two_way) multiply(covariance, own, own.H(), Into::kSubtract, Triangle::kLower);
     add_to_diagonal(covariance, power);
     invert(covariance, column_.data());
     multiply(Wh(user), columns_of(YR, user).H(), covariance);

@@ -1,10 +1,10 @@
 // Running searches to their end, one in each lane: the twin of optim/lbfgs.py.
 //
-// It is a template over a formulation, which has, as factored.hpp does:
-//   V, Data                        the vector type, and what all draws' problems are read from, with `layout()` and
-//   `terms` feasible_set                   with `reset`, `project` and `tangent`, as `UnitBalls` has load(lane, draw)
-//   to put a draw in a lane terms(x, out)                  the terms at `x` gradient(x, weights, out)      the gradient
-//   of their weighted sum, at the `x` of the last `terms` level(term, headroom, derivative)
+// It is a template over a formulation, as factored.hpp and general.hpp have one. That has:
+// - `V`, the vector type, and `Data`, from which all draws are read, with a `layout()` and a number of `terms()`;
+// - a `feasible_set`, and an `objective` that knows each term's `level`;
+// - `load(lane, draw)`, which puts a draw in a lane;
+// - `terms(x, out)`, and `gradient(x, weights, out)` for their weighted sum at the same `x`.
 #pragma once
 
 #include <algorithm>
@@ -22,7 +22,7 @@ template <class Real>
 struct Searches {
   struct {
     const std::int64_t* draws;
-    const Real *x, *multipliers, *stride;
+    const Real *x, *multipliers;
     const std::int64_t* spent;
   } starts;
   std::int64_t iterations;
@@ -46,7 +46,7 @@ class Searcher {
  public:
   Searcher(const typename Formulation::Data& data, const Searches<Real>& searches)
       : layout_(data.layout()),
-        terms_(data.terms),
+        terms_(data.terms()),
         searches_(searches),
         formulation_(data),
         stepper_(formulation_, layout_, terms_, searches.memory, searches.tuning,
@@ -89,7 +89,7 @@ class Searcher {
     slot.iterations = starts.spent[i] - 1;
     slot.history.clear();
     layout_.load(stepper_.x.data(), lane, starts.x, i);
-    stepper_.reset(lane, starts.multipliers + i * terms_, starts.stride[i], searches_.first_progress);
+    stepper_.reset(lane, starts.multipliers + i * terms_, searches_.first_progress);
     best_[lane] = residual_[lane] = Limits<V>::infinity();
     return true;
   }
@@ -149,7 +149,7 @@ class Evaluator {
         formulation_(data),
         x_(layout_.entries()),
         gradient_(x_),
-        weights_(data.terms),
+        weights_(data.terms()),
         terms_(weights_) {}
 
   void load(int lane, Index draw) {

@@ -18,6 +18,9 @@ struct Complex {
   Complex conj() const { return {re, -im}; }
   Complex operator+(const Complex& other) const { return {re + other.re, im + other.im}; }
   Complex operator-(const Complex& other) const { return {re - other.re, im - other.im}; }
+  Complex operator*(const Complex& other) const {
+    return {re * other.re - im * other.im, re * other.im + im * other.re};
+  }
   Complex operator*(V factor) const { return {re * factor, im * factor}; }
 };
 
@@ -86,6 +89,30 @@ void scale(View<V> out, View<V> a, V factor) {
   out.each([&](Index i, Index j) { out(i, j) = a(i, j) * factor; });
 }
 
+// out += a * factor.
+template <class V>
+void add(View<V> out, View<V> a, V factor) {
+  out.each([&](Index i, Index j) { out(i, j) = out(i, j) + a(i, j) * factor; });
+}
+
+template <class V>
+void clear(View<V> out) {
+  out.each([&](Index i, Index j) { out(i, j) = {}; });
+}
+
+template <class V, bool kAdjoint>
+void copy(View<V> out, View<V, kAdjoint> a) {
+  out.each([&](Index i, Index j) { out(i, j) = kAdjoint ? a(i, j).conj() : a(i, j); });
+}
+
+// Scale to unit length, and return the factor. Zero stays zero.
+template <class V>
+V normalize(View<V> a) {
+  const V size = inner(a, a), factor = size > 0 ? 1 / sqrt(size) : splat<V>(1);
+  scale(a, a, factor);
+  return factor;
+}
+
 template <class V>
 void scale_rows(View<V> out, View<V> a, const V* factors, Scalar<V> common) {
   for (Index i = 0; i < a.rows; ++i) scale(out.row_block(i, 1), a.row_block(i, 1), factors[i] * common);
@@ -98,7 +125,7 @@ void add_to_diagonal(View<V> a, V amount) {
 
 enum class Into { kReplace, kAdd, kSubtract };
 // kLower computes the lower triangle of a Hermitian product, and may leave the rest as it was.
-enum class Part { kAll, kLower };
+enum class Triangle { kAll, kLower };
 
 namespace detail {
 
@@ -136,8 +163,8 @@ void product_tile(const View<V>& out, const View<V, kA>& a, const View<V, kB>& b
 }
 
 template <int kRows, class V, bool kA, bool kB>
-void product_rows(const View<V>& out, const View<V, kA>& a, const View<V, kB>& b, Index row, Into into, Part part) {
-  const Index end = part == Part::kLower ? row + kRows : out.columns;
+void product_rows(const View<V>& out, const View<V, kA>& a, const View<V, kB>& b, Index row, Into into, Triangle part) {
+  const Index end = part == Triangle::kLower ? row + kRows : out.columns;
   Index column = 0;
   for (; column + kTile <= end; column += kTile) product_tile<kRows, kTile>(out, a, b, row, column, into);
   if (end - column == 2) product_tile<kRows, 2>(out, a, b, row, column, into);
@@ -149,7 +176,7 @@ void product_rows(const View<V>& out, const View<V, kA>& a, const View<V, kB>& b
 // out = a b, or as `into` says. `out` shares no entry with `a` or `b`.
 template <class V, bool kA, bool kB>
 [[gnu::noinline, gnu::flatten]] void multiply(View<V> out, View<V, kA> a, View<V, kB> b, Into into = Into::kReplace,
-                                              Part part = Part::kAll) {
+                                              Triangle part = Triangle::kAll) {
   using namespace detail;
   Index row = 0;
   for (; row + kTile <= out.rows; row += kTile) product_rows<kTile>(out, a, b, row, into, part);
@@ -167,10 +194,11 @@ void mirror(View<V> a, Scalar<V> sign = 1) {
 }
 
 // Invert a Hermitian positive definite matrix, given by its lower triangle, in place. It sweeps out one pivot after
-// another, in any order for such a matrix. `column` is room for one column.
+// another, in any order for such a matrix. `column` is room for one column, and any `pivots` get those.
 template <class V>
-[[gnu::noinline]] void invert(View<V> a, Complex<V>* __restrict column) {
+[[gnu::noinline]] void invert(View<V> a, Complex<V>* __restrict column, V* pivots = nullptr) {
   for (Index k = 0; k < a.rows; ++k) {
+    if (pivots) pivots[k] = a(k, k).re;
     const V pivot = 1 / a(k, k).re;
     for (Index j = 0; j < k; ++j) column[j] = std::exchange(a(k, j), {}).conj();
     for (Index i = k; i < a.rows; ++i) column[i] = std::exchange(a(i, k), {});
@@ -185,6 +213,22 @@ template <class V>
     }
   }
   mirror(a, -1);
+}
+
+// Orthonormalize the rows in order, by Gram-Schmidt. If `a` was `L` times the result, any `undo` gets `L^-1`.
+template <class V>
+void orthonormalize(View<V> a, View<V> undo = {}) {
+  clear(undo), add_to_diagonal(undo, splat<V>(1));
+  for (Index i = 0; i < a.rows; ++i) {
+    const V factor = normalize(a.row_block(i, 1));
+    if (undo.rows) scale(undo.row_block(i, 1), undo.row_block(i, 1), factor);
+    for (Index later = i + 1; later < a.rows; ++later) {
+      Complex<V> overlap;
+      for (Index k = 0; k < a.columns; ++k) overlap = overlap + a(later, k) * a(i, k).conj();
+      for (Index k = 0; k < a.columns; ++k) a(later, k) = a(later, k) - overlap * a(i, k);
+      for (Index k = 0; undo.rows && k <= i; ++k) undo(later, k) = undo(later, k) - overlap * undo(i, k);
+    }
+  }
 }
 
 }  // namespace torchrelay

@@ -1,9 +1,8 @@
-// A network's sizes and channels, and where each user's factors lie in `x`; see factored.py.
+// A problem's sizes, channels and objective, and where each user's factors lie in `x`; see factored.py.
 #pragma once
 
 #include <algorithm>
 #include <complex>
-#include <numeric>
 #include <vector>
 
 #include "variables.hpp"
@@ -23,13 +22,13 @@ struct Shape {
   std::vector<User> users;
   Layout layout;
   bool two_way;
-  Index relay;
-  Index streams = 0, tx = 0, rx = 0;                              // Summed over the users.
+  Index inputs, relay;                // The rows of an uplink, and the columns of a downlink.
+  Index streams = 0, tx = 0, rx = 0;  // Summed over the users.
   Index most_streams = 0, most_tx = 0, most_rx = 0, columns = 0;  // The padded sizes.
 
   Shape(const std::vector<Index>& tx_antennas, const std::vector<Index>& rx_antennas,
-        const std::vector<Index>& stream_counts, bool is_two_way, Index relay_antennas)
-      : two_way(is_two_way), relay(relay_antennas) {
+        const std::vector<Index>& stream_counts, bool is_two_way, Index relay_inputs, Index relay_antennas)
+      : two_way(is_two_way), inputs(relay_inputs), relay(relay_antennas) {
     const Index count = static_cast<Index>(stream_counts.size());
     for (Index j = 0; j < count; ++j) {
       const Index receiver = two_way ? (j + count / 2) % count : j;
@@ -40,16 +39,10 @@ struct Shape {
       most_tx = std::max(most_tx, user.tx), most_rx = std::max(most_rx, user.rx);
     }
     columns = std::max({most_tx, most_rx, most_streams * (1 + two_way)});
-    const auto first = [](Index width) {
-      std::vector<Index> indices(width);
-      std::iota(indices.begin(), indices.end(), Index{});
-      return indices;
-    };
     for (const User& user : users) {
-      std::vector<Index> mix = first(user.streams);
-      for (Index i = 0; two_way && i < user.streams; ++i) mix.push_back(most_streams + i);
-      for (const auto& used : {first(user.tx), first(user.rx), mix})
-        layout.add(user.streams, used, most_streams, columns);
+      const Indices mix = leading(Indices(1 + two_way, user.streams), most_streams);
+      for (const Indices& used : {leading({user.tx}), leading({user.rx}), mix})
+        layout.add(leading({user.streams}), used, most_streams, columns);
     }
   }
 
@@ -61,12 +54,80 @@ struct Shape {
   }
 };
 
-// The channels of a `Problem`: H is (n, J, relay, most_tx) by sender, G is (n, J, most_rx, relay) by receiver.
+// The channels of a `Problem`: H is (n, J, inputs, most_tx) by sender, G is (n, J, most_rx, relay) by receiver.
 template <class Real>
 struct Problem {
   Shape shape;
   Index draws;
   const std::complex<Real>*H, *G;
+  const Real* weights;  // (n, J), by receiver, as is `term_of`.
+  Indices term_of;
+  bool rates;  // Whether a term sums negative rates, and not MSEs.
+  Real headroom, resolved;
+
+  Index terms() const { return 1 + *std::max_element(term_of.begin(), term_of.end()); }
+};
+
+// The rows or columns of a user's streams.
+template <class V>
+View<V> rows_of(View<V> stacked, const User& user) {
+  return stacked.row_block(user.first_stream, user.streams);
+}
+template <class V>
+View<V> columns_of(View<V> stacked, const User& user) {
+  return stacked.column_block(user.first_stream, user.streams);
+}
+
+// The twin of the built-in objectives of model/objectives.py, and of their `LogitLevels`. Users count by sender.
+template <class V>
+class Objective {
+  using Real = Scalar<V>;
+
+ public:
+  explicit Objective(const Problem<Real>& problem)
+      : problem_(problem), weights_(problem.shape.nodes()), unserved_(problem.terms()) {
+    for (const User& user : problem.shape.users) term_of_.push_back(problem.term_of[user.receiver]);
+  }
+
+  void load(int lane, Index draw) {
+    std::fill(unserved_.begin(), unserved_.end(), Real{});
+    Real heaviest = 0;
+    for (std::size_t j = 0; j < weights_.size(); ++j) {
+      const User& user = problem_.shape.users[j];
+      const Real weight = weights_[j][lane] = problem_.weights[draw * weights_.size() + user.receiver];
+      unserved_[term_of_[j]] += weight * Real(user.streams), heaviest = std::max(heaviest, weight);
+    }
+    const Real ceiling = *std::max_element(unserved_.begin(), unserved_.end());
+    floor_[lane] = problem_.rates ? heaviest : std::sqrt(std::sqrt(Limits<V>::min())) * ceiling;
+    top_[lane] = problem_.rates ? problem_.resolved * Limits<V>::epsilon() * heaviest : problem_.headroom * ceiling;
+  }
+
+  // From each user's MSE or negative rate.
+  void terms(const V* costs, V* out) const {
+    std::fill_n(out, unserved_.size(), V{});
+    for (std::size_t j = 0; j < weights_.size(); ++j) out[term_of_[j]] += weights_[j] * costs[j];
+    if (!problem_.rates || unserved_.size() == 1) return;
+    V least = out[0];
+    for (std::size_t t = 0; t < unserved_.size(); ++t) least = at_most(least, out[t]);
+    for (std::size_t j = 0; j < weights_.size(); ++j) out[term_of_[j]] = weights_[j] > 0 ? out[term_of_[j]] : 2 * least;
+  }
+
+  // The weight of a user's cost in the sum of the terms times `shares`.
+  V weight(Index user, const V* shares) const { return shares[term_of_[user]] * weights_[user]; }
+
+  V level(V term, V& derivative) const {
+    const Real slope = !problem_.rates;
+    const V low = slope * term + floor_, high = top_ - term;
+    derivative = slope / low + 1 / high;
+    return log(low / high);
+  }
+
+ private:
+  const Problem<Real>& problem_;
+  Indices term_of_;
+  std::vector<V> weights_;
+  std::vector<Real> unserved_;
+  V floor_{}, top_{};
 };
 
 // All users' H^H and G, stacked by sender.
@@ -74,7 +135,7 @@ template <class V>
 struct Channels {
   Matrix<V> Hh, G;
 
-  explicit Channels(const Shape& shape) : Hh(shape.tx, shape.relay), G(shape.rx, shape.relay) {}
+  explicit Channels(const Shape& shape) : Hh(shape.tx, shape.inputs), G(shape.rx, shape.relay) {}
 
   View<V> uplink(const User& user) const { return Hh.row_block(user.first_tx, user.tx); }
   View<V> downlink(const User& user) const { return G.row_block(user.first_rx, user.rx); }
@@ -84,7 +145,7 @@ struct Channels {
     const Shape& shape = problem.shape;
     for (Index j = 0; j < shape.nodes(); ++j) {
       const User& user = shape.users[j];
-      const auto* H_j = problem.H + (draw * shape.nodes() + j) * shape.relay * shape.most_tx;
+      const auto* H_j = problem.H + (draw * shape.nodes() + j) * shape.inputs * shape.most_tx;
       const auto* G_j = problem.G + (draw * shape.nodes() + user.receiver) * shape.most_rx * shape.relay;
       const View<V> up = uplink(user), down = downlink(user);
       up.each([&](Index t, Index r) { put(up(t, r), lane, std::conj(H_j[r * shape.most_tx + t])); });

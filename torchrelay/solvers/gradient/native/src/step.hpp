@@ -11,8 +11,8 @@ namespace torchrelay {
 
 template <class Real>
 struct Tuning {
-  Real stride, stride_growth, scale_prior, scale_memory, boldness, first_sharpness, most_sharpness, sharpen, lag,
-      multiplier_rate, multiplier_drop, headroom, slack, progress_memory, quick_search, gap_weight;
+  Real stride, scale_prior, scale_memory, boldness, first_sharpness, most_sharpness, sharpen, lag, multiplier_rate,
+      multiplier_drop, slack, progress_memory, quick_search, gap_weight;
   // From the feasible set.
   Real first_scale;
   std::vector<Real> block_weights;
@@ -55,7 +55,7 @@ class Stepper {
         last_turn_(scale) {}
 
   // Begin a search in one lane, whose `x` is in place. Its first step has length zero.
-  void reset(int lane, const Real* multipliers, Real stride, Real first_progress) {
+  void reset(int lane, const Real* multipliers, Real first_progress) {
     for (std::size_t b = 0; b < layout_.blocks.size(); ++b) {
       const Block& block = layout_.blocks[b];
       Real energy = 0;
@@ -69,12 +69,11 @@ class Stepper {
         moved_[row][lane] = tuning_.scale_prior * first, turned_[row][lane] = tuning_.scale_prior / first;
       }
     }
-    formulation_.feasible_set.reset(lane);
     for (Pair& pair : pairs_) pair.weight[lane] = 0;
     for (std::size_t t = 0; t < shares.size(); ++t)
       shares[t][lane] = multipliers[t], log_multipliers_[t][lane] = std::log(multipliers[t]);
     merit_[lane] = value[lane] = Limits<V>::infinity(), gap[lane] = Limits<V>::quiet_NaN();
-    sharpness_[lane] = tuning_.first_sharpness, length_[lane] = 1, stride_[lane] = stride;
+    sharpness_[lane] = tuning_.first_sharpness, length_[lane] = 1;
     progress[lane] = first_progress;
   }
 
@@ -141,7 +140,7 @@ class Stepper {
       const V size = at_least(inner(at, at), splat<V>(least_length() * least_length())) * size_factor(b);
       reach += inner(direction, direction) / size;
     }
-    const V length = length_ * stride_ / at_least(sqrt(reach), stride_);
+    const V length = length_ * tuning_.stride / at_least(sqrt(reach), splat<V>(tuning_.stride));
     for (Index i = 0; i < layout_.entries(); ++i) trial_[i] = x[i] - work_[i] * length;
     formulation_.feasible_set.project(trial_.data());
     return promised;
@@ -161,7 +160,7 @@ class Stepper {
     const std::size_t count = terms_.size();
     V top = splat<V>(-Limits<V>::infinity()), worst = top;
     for (std::size_t t = 0; t < count; ++t) {
-      below_[t] = formulation_.level(terms_[t], tuning_.headroom, derivatives_[t]);
+      below_[t] = formulation_.objective.level(terms_[t], derivatives_[t]);
       top = at_least(top, below_[t]), worst = at_least(worst, terms_[t]);
     }
     for (V& level : below_) level -= top;
@@ -214,7 +213,6 @@ class Stepper {
 
     rescale(curved, latest.weight);
     length_ = accepted ? splat<V>(1) : length_ / 2;
-    stride_ = at_most(stride_ + tuning_.stride_growth, splat<V>(tuning_.stride));
     progress = tuning_.progress_memory * progress + promised;
   }
 
@@ -242,7 +240,7 @@ class Stepper {
   const Index memory_;
   std::size_t newest_ = 0;
   std::vector<V> log_multipliers_, terms_, below_, parts_, derivatives_, moved_, turned_, last_move_, last_turn_;
-  V merit_{}, sharpness_{}, length_{}, stride_{};
+  V merit_{}, sharpness_{}, length_{};
 };
 
 }  // namespace torchrelay
