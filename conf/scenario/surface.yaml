@@ -12,4 +12,4 @@ source_antennas: 4
 relay_antennas: 100
 destination_antennas: 1
 source_power_db: [0, 5, 10]
-relay_power_db: -5
+relay_power_db: -30
