@@ -20,8 +20,6 @@ class Objective(str, metaclass=ABCMeta):
     An objective is also its own name, so `problem.objective == "max"` holds where one expects it.
     """
 
-    fair = "max"
-    """The objective of this kind that serves the worst user."""
     is_built_in = True
     """Whether the terms are sums of weighted MSEs or negative rates, as `term_of` groups them."""
 
@@ -74,7 +72,7 @@ class CovarianceObjective(Objective):
 class RateObjective(CovarianceObjective):
     """One whose terms are negative weighted rates, or their sum."""
 
-    fair, is_built_in = "min_rate", True
+    is_built_in = True
 
     def with_gradient(self, E: Tensor, weights: Tensor, topology: Topology) -> tuple[Tensor, Gradient]:
         def gradient(shares: Tensor) -> Tensor:

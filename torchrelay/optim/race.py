@@ -17,7 +17,7 @@ from torchrelay.optim.formulation import Formulation
 from torchrelay.optim.lbfgs import lbfgs
 from torchrelay.optim.search import Outcome, Settings, Starts
 
-_HEAT_ITERATIONS, _HEAT_TOLERANCE = 300, 5e-3
+_HEAT_ITERATIONS, _HEAT_TOLERANCE = 300, 1e-2
 _SAME = 5e-3  # Values that differ by less than this share count as one optimum.
 _FINAL = 0.25  # of the tolerance
 _SPRINT_ITERATIONS, _RIVALS = 2, range(1, 3)
@@ -98,7 +98,7 @@ def _rounds(
     """`reached` has the least values for which the starts that are `done` may have been heading, `(starts, n)`."""
     for outcome in _searches(racer, range(done, rounds[0].starts), heat):
         best = better(len(racer), outcome, best)
-        reached = [*reached, (outcome.value - outcome.residual * outcome.value.abs()).view(-1, len(racer))]
+        reached = [*reached, (outcome.value - outcome.residual / 2 * outcome.value.abs()).view(-1, len(racer))]
     assert best is not None
     agreeing = (torch.cat(reached) <= best.value + _SAME * best.value.abs()).sum(0)
     open_draws = (agreeing < rounds[0].enough).nonzero()[:, 0]

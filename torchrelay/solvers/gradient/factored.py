@@ -17,17 +17,19 @@ from torchrelay.model.objectives import CovarianceObjective
 from torchrelay.model.problem import Problem, ScoredDesign
 from torchrelay.optim.feasible import FeasibleSet, Part
 from torchrelay.optim.formulation import Gradient
-from torchrelay.optim.race import sprint
+from torchrelay.optim.race import Round, race, sprint
 from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.solvers.factors import Factors, by_sender, for_receivers, from_design, to_design
 from torchrelay.solvers.gradient.factored_mse import FactoredMse, factor_shape
-from torchrelay.solvers.gradient.formulation import FIRST_SCALE, ROUNDS, RelayFormulation
+from torchrelay.solvers.gradient.formulation import FIRST_SCALE, RelayFormulation
 from torchrelay.solvers.gradient.starts import NAIVE, variations
 from torchrelay.solvers.naive import naive_design
 from torchrelay.solvers.starts import Recipes, recipe_factors
 from torchrelay.utils.tensors import pad_to
 
 _MIX_SIZE = 0.3
+_ROUNDS = Round(3, 3), Round(10, 4), Round(20, 0)
+_ROUNDS_FOR_A_SUM = Round(4, 4), Round(12, 6), Round(28, 4), Round(64, 0)
 
 
 def is_factorable(problem: Problem) -> bool:
@@ -112,7 +114,7 @@ class Factored(RelayFormulation):
         return x.flatten(0, 1)
 
     def best(self, settings: Settings) -> Outcome:
-        return sprint(self, ROUNDS, settings) if self.term_count > 1 else super().best(settings)
+        return sprint(self, _ROUNDS, settings) if self.term_count > 1 else race(self, _ROUNDS_FOR_A_SUM, settings)
 
     def point(self, B: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
         factors, multipliers = from_design(self.problem, B, F)

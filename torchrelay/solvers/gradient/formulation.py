@@ -20,8 +20,8 @@ from torchrelay.utils.tensors import energy, finite_draws, map_tensors
 
 FIRST_SCALE = 0.3
 """For each transmitter; see `FeasibleSet.first_scale`."""
-ROUNDS = Round(3, 3), Round(10, 6), Round(26, 8), Round(64, 0)
-ROUNDS_FOR_A_SUM = Round(6, 6), Round(18, 9), Round(42, 8), Round(96, 0)
+ROUNDS = Round(8, 6), Round(20, 4), Round(40, 0)
+ROUNDS_FOR_A_SUM = Round(18, 6), Round(42, 4), Round(96, 0)
 """A sum has an optimum for each choice of streams to give up."""
 _PRELUDE_ITERATIONS, _PRELUDE_TOLERANCE, _QUIET = 40, 2e-2, 0.1
 _LEAST_UNIT = 1e-3  # of the gain over a network that delivers nothing
@@ -133,12 +133,8 @@ class RelayFormulation(Racer):
         short = Settings(min(settings.iterations, _PRELUDE_ITERATIONS), _PRELUDE_TOLERANCE, settings.memory)
         for quiet in False, True:
             chosen = [i for i, kind in enumerate(map(kind_of, numbers)) if kind.fair and kind.quiet == quiet]
-            if chosen and (quiet or problem.objective != problem.objective.fair):
-                fair = self.on(
-                    replace(
-                        problem.quieter(_QUIET) if quiet else problem, objective=as_objective(problem.objective.fair)
-                    )
-                )
+            if chosen and (quiet or problem.objective != "max"):
+                fair = self.on(replace(problem.quieter(_QUIET) if quiet else problem, objective=as_objective("max")))
                 x[chosen] = fair.search(fair.at(x[chosen].flatten(0, 1)), short).x.view(len(chosen), len(self), -1)
         return starts
 

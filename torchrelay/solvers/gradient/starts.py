@@ -19,8 +19,11 @@ class Kind(NamedTuple):
     """It has each link's strongest directions, and strong users back off."""
     thinned: bool = False
     """Some users' last streams are nearly off. A search seldom finds out by itself which to give up."""
+    selective: bool = False
+    """The same for whole users."""
     fair: bool = False
-    """It first searches for the worst user's good. A sum readily gives up a user who would pay off later."""
+    """It first searches for the least worst MSE, which keeps all streams.
+    A sum readily gives up a user who would pay off later."""
     quiet: bool = False
     """It does so at a lower signal-to-noise ratio, where interference does not yet make an optimum of every choice."""
 
@@ -32,10 +35,10 @@ _CYCLE = (
     Kind(fair=True),
     Kind(thinned=True),
     Kind(fair=True, quiet=True),
+    Kind(selective=True),
     Kind(focused=True),
-    Kind(fair=True, quiet=True),
     Kind(thinned=True),
-    Kind(fair=True),
+    Kind(fair=True, quiet=True),
 )
 _LEADS_DB, _NO_LEAD_DB = (-5, 20), 150
 _THIN_CHANCE, _THINNED = 0.35, 0.05
@@ -62,6 +65,7 @@ def _variation(topology: Topology, relay: int, number: int, seed: int) -> Variat
     random, kind = np.random.default_rng([seed, number]), kind_of(number)
     from_last = np.array(topology.streams)[:, None] - np.arange(max(topology.streams))
     thinned = kind.thinned & (random.random((topology.nodes, 1)) < _THIN_CHANCE**from_last)
+    thinned |= kind.selective & (random.random((topology.nodes, 1)) < _THIN_CHANCE)
     streams = torch.from_numpy(np.where(thinned, _THINNED, 1))[None]
     if number == INFORMED:
         return Variations(informed_recipe(topology, relay), streams)
