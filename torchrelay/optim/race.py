@@ -17,11 +17,11 @@ from torchrelay.optim.formulation import Formulation
 from torchrelay.optim.lbfgs import lbfgs
 from torchrelay.optim.search import Outcome, Settings, Starts
 
-_HEAT_ITERATIONS, _HEAT_TOLERANCE = 300, 1e-2
+_HEAT_ITERATIONS, _HEAT_TOLERANCE = 300, 5e-3
 _SAME = 5e-3  # Values that differ by less than this share count as one optimum.
 _FINAL = 0.25  # of the tolerance
-_SPRINT_ITERATIONS, _RIVALS = 2, range(1, 3)
-_AHEAD, _SLOW = 0.015, 64
+_RIVALS, _SPRINT_ITERATIONS, _AHEAD = 2, 1, 0.08
+_LATE, _LATE_GAIN = 16, 0.02
 # The starts that run at once have at most about this many variables. On a CPU the figure is for each thread.
 _MOST_VARIABLES = {"cpu": 2**21, "accelerator": 2**26}
 
@@ -62,41 +62,42 @@ def best_of(racer: Racer, numbers: range, settings: Settings) -> Outcome:
     return best
 
 
-def race(racer: Racer, rounds: Sequence[Round], settings: Settings) -> Outcome:
-    """Run rounds of starts to a loose tolerance, and each draw's best to the end.
+def race(racer: Racer, rounds: Sequence[Round], settings: Settings, first: Outcome | None = None) -> Outcome:
+    """Run rounds of starts to a loose tolerance, and each draw's best to the end. `first` is the outcome of start 0.
 
-    That one forgets its curvature and must meet a finer tolerance, so that it leaves any plateau on which it stopped.
+    The best forgets its curvature and must meet a finer tolerance, so that it leaves any plateau on which it stopped.
     """
     heat = Settings(
         min(settings.iterations, _HEAT_ITERATIONS), max(settings.tolerance, _HEAT_TOLERANCE), settings.memory
     )
-    best = _rounds(racer, rounds, heat, 0, None, [])
+    best = _rounds(racer, rounds, heat, first, [] if first is None else [first.value[None]])
     starts = best.resume(torch.arange(len(racer), device=best.x.device))
     final = racer.search(starts, settings._replace(tolerance=_FINAL * settings.tolerance))
     return best.then(final._replace(residual=final.residual.minimum(best.residual)))
 
 
-def sprint(racer: Racer, rounds: Sequence[Round], settings: Settings) -> Outcome:
-    """For a first start that is usually the best: race only where a rival gets ahead of it, or it is slow."""
+def sprint(racer: Racer, rounds: Sequence[Round], settings: Settings, likely: Tensor | bool = True) -> Outcome:
+    """For a first start that is `likely` to be near the best optimum. Only a draw that casts doubt on it has a race.
+
+    That is one where a rival start is far ahead after the first step, or where the search still gains late.
+    """
     draws, short = len(racer), settings._replace(iterations=min(settings.iterations, _SPRINT_ITERATIONS))
-    starts = racer.starts(range(_RIVALS.stop), settings)
+    starts = racer.starts(range(1 + _RIVALS), settings)
     first = racer.search(Starts._make(x[:draws] for x in starts), settings)
     rivals = racer.search(Starts._make(x[draws:] for x in starts), short).value.view(-1, draws).amin(0)
-    early = first.history[:, : short.iterations + 1][:, -1]
-    trusted = (rivals >= torch.add(early, early.abs(), alpha=-_AHEAD)) & (first.iterations <= _SLOW)
-    doubted = (~trusted).nonzero()[:, 0]
+    early, late = (first.history[:, min(step, first.history.shape[1] - 1)] for step in (short.iterations, _LATE))
+    trusted = (early - rivals <= _AHEAD * early.abs()) & (late - first.value <= _LATE_GAIN * late.abs())
+    doubted = (~(trusted & likely)).nonzero()[:, 0]
     if not len(doubted):
         return first
-    return first.with_rows(
-        doubted, better(len(doubted), race(racer.take(doubted), rounds, settings), first.take(doubted))
-    )
+    return first.with_rows(doubted, race(racer.take(doubted), rounds, settings, first.take(doubted)))
 
 
 def _rounds(
-    racer: Racer, rounds: Sequence[Round], heat: Settings, done: int, best: Outcome | None, reached: list[Tensor]
+    racer: Racer, rounds: Sequence[Round], heat: Settings, best: Outcome | None, reached: list[Tensor]
 ) -> Outcome:
-    """`reached` has the least values for which the starts that are `done` may have been heading, `(starts, n)`."""
-    for outcome in _searches(racer, range(done, rounds[0].starts), heat):
+    """`reached` has the values for which the starts so far were heading, each `(starts, n)`."""
+    for outcome in _searches(racer, range(sum(map(len, reached)), rounds[0].starts), heat):
         best = better(len(racer), outcome, best)
         reached = [*reached, (outcome.value - outcome.residual / 2 * outcome.value.abs()).view(-1, len(racer))]
     assert best is not None
@@ -105,7 +106,7 @@ def _rounds(
     if len(rounds) == 1 or not len(open_draws):
         return best
     so_far = best.take(open_draws), [values[:, open_draws] for values in reached]
-    return best.with_rows(open_draws, _rounds(racer.take(open_draws), rounds[1:], heat, rounds[0].starts, *so_far))
+    return best.with_rows(open_draws, _rounds(racer.take(open_draws), rounds[1:], heat, *so_far))
 
 
 def _searches(racer: Racer, numbers: range, settings: Settings) -> Iterator[Outcome]:

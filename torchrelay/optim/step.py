@@ -32,24 +32,20 @@ class Tuning(NamedTuple):
 
     stride: float = 0.35
     """The longest step, as the root sum of squares of each block's change relative to its size."""
-    scale_prior: float = 0.01
-    scale_memory: float = 0.37
-    boldness: float = 1.5
-    """The inverse curvature along the last step is taken to be this much above its usual estimate."""
+    fading: float = 0.5
+    """What each iteration keeps of the earlier ones, in the rows' scales and in the progress."""
     first_sharpness: float = 2.0
     most_sharpness: float = 50.0
     sharpen: float = 1.06
-    lag: float = 2.5
-    """The merit is sharpened while `lag * sharpness * gap^2` exceeds the progress."""
+    """The merit is sharpened by this while `sharpness * gap^2` exceeds the progress."""
     multiplier_rate: float = 0.3
     multiplier_drop: float = 0.35
     """The most that a log multiplier falls in one iteration."""
     slack: float = 0.1
     """A rise of this share of the tolerance is accepted, or rounding could stall the search."""
-    progress_memory: float = 0.5
     first_progress: float = 64.0
     """In tolerances. It takes some iterations to fade, so no search stops before it has seen any curvature."""
-    quick_search: float = 50.0
+    quick_search: float = 25.0
     """A search that has taken more iterations has more left to gain at the same rate of progress."""
     gap_weight: float = 1.5
 
@@ -109,7 +105,7 @@ def initial_state(feasible: FeasibleSet, starts: Starts, settings: Settings) -> 
         sharpness=each(TUNING.first_sharpness),
         length=each(1),
         pairs=x.new_zeros(len(x), settings.memory, 2, x.shape[1]),
-        spread=TUNING.scale_prior * torch.stack([scale, 1 / scale], 1),
+        spread=torch.stack([scale, 1 / scale], 1),
         scale=scale.contiguous(),
         progress=each(first_progress(settings)),
     )
@@ -151,7 +147,7 @@ def weigh(levels: Levels, state: State, terms: Tensor, slack: Tensor) -> tuple[S
     renewed = state.log_multipliers.add(change, alpha=TUNING.multiplier_rate).log_softmax(1).clamp_min(math.log(eps))
     log_multipliers = renewed.where(accepted, state.log_multipliers)
     # Where the search has caught up with the multipliers and the terms still differ, make the merit sharper.
-    lagging = state.progress.addcmul(state.sharpness * state.gap, state.gap, value=-TUNING.lag) < 0
+    lagging = state.progress.addcmul(state.sharpness * state.gap, state.gap, value=-1) < 0
     sharpness = state.sharpness.addcmul(accepted & lagging, state.sharpness, value=TUNING.sharpen - 1)
     sharpness = sharpness.clamp_max(TUNING.most_sharpness)
     merit, parts, total = merit_with(log_multipliers, sharpness)
@@ -182,9 +178,9 @@ def learn(feasible: FeasibleSet, state: State, trial: Trial, accepted: Tensor, g
     # A row's inverse curvature is the ratio of its recent steps to its gradient's changes, up to a common factor.
     # Rows can differ by orders of magnitude, and one that fades would otherwise stall the rest.
     energies = feasible.row_sums(pair.square())
-    spread = energies.add(state.spread, alpha=TUNING.scale_memory).clamp_min(limits.tiny**0.5)
+    spread = energies.add(state.spread, alpha=TUNING.fading).clamp_min(limits.tiny**0.5)
     ratio = (spread[:, 0] / spread[:, 1]).sqrt()
-    scale = ratio / _dot(ratio, energies[:, 1], 1 / TUNING.boldness)
+    scale = ratio / _dot(ratio, energies[:, 1])
 
     return state._replace(
         point=point.where(accepted.unsqueeze(1), state.point),
@@ -193,7 +189,7 @@ def learn(feasible: FeasibleSet, state: State, trial: Trial, accepted: Tensor, g
         pairs=torch.cat([pair.unsqueeze(1), state.pairs[:, :-1]], 1) if state.pairs.shape[1] else state.pairs,
         spread=spread,
         scale=scale.where(curved, state.scale),
-        progress=trial.promised.add(state.progress, alpha=TUNING.progress_memory),
+        progress=trial.promised.add(state.progress, alpha=TUNING.fading),
     )
 
 

@@ -27,8 +27,8 @@ from torchrelay.solvers.naive import naive_design
 from torchrelay.solvers.starts import Recipes, recipe_factors
 from torchrelay.utils.tensors import pad_to
 
-_MIX_SIZE = 0.3
-_ROUNDS = Round(3, 3), Round(10, 4), Round(20, 0)
+_ALIKE = 3
+_ROUNDS = Round(3, 3), Round(5, 2), Round(13, 2), Round(21, 0)
 _ROUNDS_FOR_A_SUM = Round(4, 4), Round(12, 6), Round(28, 4), Round(64, 0)
 
 
@@ -46,7 +46,7 @@ class Factored(RelayFormulation):
     def sizes(self) -> tuple[list[float], float]:
         """A precoder's size is its length. The senders share a length of about 1 in `U`, and in the mixes."""
         senders = self.problem.topology.nodes
-        return [1, senders**0.5, (_MIX_SIZE * senders) ** 0.5] * senders, FIRST_SCALE * senders
+        return [1, senders**0.5, senders**0.5] * senders, FIRST_SCALE * senders
 
     @cached_property
     def feasible_set(self) -> FeasibleSet:
@@ -114,7 +114,12 @@ class Factored(RelayFormulation):
         return x.flatten(0, 1)
 
     def best(self, settings: Settings) -> Outcome:
-        return sprint(self, _ROUNDS, settings) if self.term_count > 1 else race(self, _ROUNDS_FOR_A_SUM, settings)
+        if self.term_count == 1:
+            return race(self, _ROUNDS_FOR_A_SUM, settings)
+        # The informed start has to guess how far strong users back off, and whether partners share their directions.
+        traits = torch.cat([self.problem.gains, self.problem.weights.square().unsqueeze(1)], 1)
+        alike = (traits.amax(2) <= _ALIKE * traits.amin(2)).all(1)
+        return sprint(self, _ROUNDS, settings, alike & (not self.problem.topology.two_way))
 
     def point(self, B: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
         factors, multipliers = from_design(self.problem, B, F)

@@ -146,10 +146,6 @@ class RelayFormulation(Racer):
         """That design with its receivers and exact errors."""
         return self.problem.scored(*self.design(x))
 
-    def adapt(self, settings: Settings) -> Settings:
-        """The settings with which a search here does what the user's ask for."""
-        return settings
-
     def search(self, starts: Starts, settings: Settings) -> Outcome:
         # One mode for every caller: it has the least overhead, and another would be compiled anew.
         with torch.inference_mode(self.fixed_levels is not None):

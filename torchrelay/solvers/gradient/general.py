@@ -15,7 +15,6 @@ from torchrelay.model.limits import relay_limits, source_limits
 from torchrelay.model.signal import relay_antenna_powers, row_energies, side_by_side
 from torchrelay.optim.feasible import FeasibleSet, Part, without_implied
 from torchrelay.optim.formulation import Gradient
-from torchrelay.optim.search import Settings
 from torchrelay.solvers.gradient.formulation import FIRST_SCALE, RelayFormulation
 from torchrelay.solvers.gradient.general_errors import block_filters, error_covariances, orthonormalized, relayed
 from torchrelay.solvers.gradient.starts import noise, variations
@@ -23,9 +22,6 @@ from torchrelay.solvers.naive import naive_design
 from torchrelay.utils.devices import to_double
 from torchrelay.utils.linalg import identity, solution
 from torchrelay.utils.tensors import energy, normalized
-
-# A free `T` is worse conditioned than the paper's factors.
-_MEMORY_FACTOR, _TOLERANCE_FACTOR = 2, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,9 +110,6 @@ class General(RelayFormulation):
         powers = relay_antenna_powers(problem.H, B, F, topology, problem.extras).view(T.shape[:-1])
         least = torch.finfo(powers.dtype).tiny ** 0.5
         return T * ((powers + least**1.5) / (row_energies(T) + least)).sqrt().unsqueeze(-1)
-
-    def adapt(self, settings: Settings) -> Settings:
-        return Settings(settings.iterations, _TOLERANCE_FACTOR * settings.tolerance, _MEMORY_FACTOR * settings.memory)
 
     def naive_value(self) -> Tensor:
         problem = self.problem

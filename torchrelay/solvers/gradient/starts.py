@@ -33,10 +33,10 @@ INFORMED, NAIVE = 0, 1
 _CYCLE = (
     Kind(),
     Kind(fair=True),
+    Kind(focused=True),
     Kind(thinned=True),
     Kind(fair=True, quiet=True),
     Kind(selective=True),
-    Kind(focused=True),
     Kind(thinned=True),
     Kind(fair=True, quiet=True),
 )

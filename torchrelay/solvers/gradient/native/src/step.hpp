@@ -11,8 +11,8 @@ namespace torchrelay {
 
 template <class Real>
 struct Tuning {
-  Real stride, scale_prior, scale_memory, boldness, first_sharpness, most_sharpness, sharpen, lag, multiplier_rate,
-      multiplier_drop, slack, progress_memory, quick_search, gap_weight;
+  Real stride, fading, first_sharpness, most_sharpness, sharpen, multiplier_rate, multiplier_drop, slack, quick_search,
+      gap_weight;
   // From the feasible set.
   Real first_scale;
   std::vector<Real> block_weights;
@@ -66,7 +66,7 @@ class Stepper {
       const Real first = tuning_.first_scale * (energy * size_factor(b) + least_length());
       for (Index row = block.first_row; row < block.first_row + block.rows; ++row) {
         scale[row][lane] = first;
-        moved_[row][lane] = tuning_.scale_prior * first, turned_[row][lane] = tuning_.scale_prior / first;
+        moved_[row][lane] = first, turned_[row][lane] = 1 / first;
       }
     }
     for (Pair& pair : pairs_) pair.weight[lane] = 0;
@@ -174,7 +174,7 @@ class Stepper {
     total = log(total);
     for (std::size_t t = 0; t < count; ++t)
       log_multipliers_[t] = accepted ? at_least(parts_[t] - total, splat<V>(std::log(kEps))) : log_multipliers_[t];
-    const Mask<V> lagging = tuning_.lag * sharpness_ * gap * gap > progress;
+    const Mask<V> lagging = sharpness_ * gap * gap > progress;
     sharpness_ =
         at_most((accepted & lagging) ? tuning_.sharpen * sharpness_ : sharpness_, splat<V>(tuning_.most_sharpness));
 
@@ -213,7 +213,7 @@ class Stepper {
 
     rescale(curved, latest.weight);
     length_ = accepted ? splat<V>(1) : length_ / 2;
-    progress = tuning_.progress_memory * progress + promised;
+    progress = tuning_.fading * progress + promised;
   }
 
   void rescale(Mask<V> curved, V weight) {
@@ -222,12 +222,12 @@ class Stepper {
     V bend{};
     for (Index row = 0; row < layout_.rows(); ++row) {
       const V move = curved ? last_move_[row] * weight : V{}, turn = curved ? last_turn_[row] * weight : V{};
-      moved_[row] = at_least(tuning_.scale_memory * moved_[row] + move, least);
-      turned_[row] = at_least(tuning_.scale_memory * turned_[row] + turn, least);
+      moved_[row] = at_least(tuning_.fading * moved_[row] + move, least);
+      turned_[row] = at_least(tuning_.fading * turned_[row] + turn, least);
       ratio[row] = sqrt(moved_[row] / turned_[row]);
       bend += ratio[row] * turn;
     }
-    const V common = tuning_.boldness / bend;
+    const V common = 1 / bend;
     for (Index row = 0; row < layout_.rows(); ++row) scale[row] = curved ? ratio[row] * common : scale[row];
   }
 
