@@ -13,7 +13,7 @@ from torch.testing import assert_close
 from torchrelay import optim
 from torchrelay.optim.feasible import FeasibleSet, Part
 from torchrelay.optim.formulation import by_autograd
-from torchrelay.optim.implicit import Optimum, lagrangian, polish_from, solve_adjoint
+from torchrelay.optim.implicit import Optimum, implicit_gradient, lagrangian, polish
 from torchrelay.optim.lbfgs import lbfgs
 from torchrelay.optim.momentum import momentum
 from torchrelay.optim.race import Racer, Round, race, sprint
@@ -78,7 +78,7 @@ STARTS = Starts.at(torch.full((DRAWS, SIZE), 0.2).double(), torch.full((DRAWS, T
 
 
 def solved(problem):
-    return lbfgs(problem, *polish_from(problem, lbfgs(problem, STARTS, SETTINGS), SETTINGS))
+    return polish(problem, lbfgs(problem, STARTS, SETTINGS), SETTINGS)
 
 
 def test_it_imports_nothing_of_relays():
@@ -113,9 +113,10 @@ def test_the_gradients_of_the_value_and_of_the_point():
 
     x = optimum.x.clone().requires_grad_()
     loss = problem.feasible_set.hold(x, optimum.active) @ v
-    adjoint = solve_adjoint(problem, optimum, torch.autograd.grad(loss.sum(), x, retain_graph=True)[0], 1e-8)
-    (found,) = torch.autograd.grad((loss + adjoint.surrogate).sum(), t)
-    assert_close(found, (x_up - x_down) @ v / (2 * step), rtol=1e-3, atol=0)
+    cotangent, at_fixed_x = torch.autograd.grad(loss.sum(), (x, t), retain_graph=True)
+    (through_x,), error = implicit_gradient(problem, optimum, cotangent, [t], torch.ones(DRAWS).double())
+    assert error.max() < 1e-2
+    assert_close(at_fixed_x + through_x, (x_up - x_down) @ v / (2 * step), rtol=1e-3, atol=0)
 
 
 def test_momentum_is_differentiable_through_its_steps():

@@ -1,6 +1,7 @@
 """`solve` under torch's transforms and modes, against plain autograd."""
 
 import gc
+import pickle
 import weakref
 from dataclasses import dataclass
 
@@ -135,3 +136,14 @@ def test_a_backward_pass_frees_the_inner_graph_unless_it_is_retained():
     loss.backward()
     gc.collect()
     assert not any(each() for each in saved)
+
+
+def test_the_warning_counts_each_cause_and_carries_every_draw():
+    channels = tr.rayleigh(12, pairs=2, source_antennas=1, relay_antennas=3, destination_antennas=1)
+    net = tr.Network(*(x.unflatten(0, (3, 4)).requires_grad_() for x in channels), source_power=5, relay_power=20)
+    mse = tr.solve(net, objective="sum", backward="envelope").mse.flatten(0, 1)
+    loss = mse[0].sum() + torch.inf * mse[1].sum() + mse[3:, 0].sum()
+    for _ in range(2):
+        with pytest.warns(tr.GradientWarning, match="10 of 12.*For 9, .*'implicit'. For 1, .*not finite") as caught:
+            loss.backward(retain_graph=True)
+        assert pickle.loads(pickle.dumps(caught[0].message)).draws == [1, *range(3, 12)]

@@ -5,17 +5,21 @@ systems", SIAM Journal on Scientific and Statistical Computing 7, 1986. For the 
 M. Rozloznik, "Adaptive version of simpler GMRES", Numerical Algorithms 53, 2010.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-Operator = Callable[[Tensor], Callable[[Tensor], Tensor]]
+Product = Callable[[Tensor], Tensor]
+Operator = Callable[[Tensor], Product]
 """Given the indices of some systems, the product of their matrices with one vector each."""
 
+LEAST_SENSITIVITY = 10
+"""A short basis may not yet have met the directions in which `A` is smallest."""
+
 _ROUND = 8  # steps between two looks at the residuals
-_RETIRE_SHARE = 0.25  # Solved systems leave the batch once they make up this share of it.
+_RETIRE_SHARE = 0.4  # Solved systems leave the batch once they make up this share of it.
 _MOST_STEPS = 400
 _BASIS_ENTRIES = 2**23  # of the systems that step together, which bounds the memory
 _STALLED = 0.98
@@ -31,46 +35,61 @@ class _Basis(NamedTuple):
     """The right-hand side along each image."""
 
 
-def gmres(operator: Operator, right: Tensor, goal: Tensor) -> Tensor:
-    """Solve `A u = right` for each row, until the residual's length is below `goal` `(n,)` or the steps run out.
+def gmres(operator: Operator, right: Tensor, goal: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve `A u = right` for each row, of length at most 1. Return `u`, and `(n,)` its *sensitivity*.
+
+    That is the relative error in `u` for each unit of residual, estimated from `A^-1 u` within the basis. A system is
+    solved once its residual is below `goal` or its error below `tolerance`, both `(n,)`, or when the steps run out.
 
     It keeps its whole basis, so the number of steps is at most the rank of `A`, however ill conditioned. A singular `A`
     does no harm if `right` is in its range.
     """
     steps = _ROUND * -(-min(right.shape[1], _MOST_STEPS) // _ROUND)
-    solution = torch.zeros_like(right)
-    for rows in torch.arange(len(right), device=right.device).split(max(1, _BASIS_ENTRIES // (steps * right.shape[1]))):
-        _solve(operator, rows, right[rows], goal[rows].unsqueeze(1), steps, solution)
-    return solution
+    groups = torch.arange(len(right), device=right.device).split(max(1, _BASIS_ENTRIES // (steps * right.shape[1])))
+    solution, sensitivity = torch.zeros_like(right), right.new_zeros(len(right))
+    for group in groups:
+        for rows, *found in _solve(operator, group, right[group], goal[group, None], tolerance[group, None], steps):
+            solution[rows], sensitivity[rows] = found
+    return solution, sensitivity
 
 
-def _solve(operator: Operator, rows: Tensor, residual: Tensor, goal: Tensor, steps: int, solution: Tensor) -> None:
+def _solve(
+    operator: Operator, rows: Tensor, residual: Tensor, goal: Tensor, tolerance: Tensor, steps: int
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Yield the systems that are still in the batch, with their solutions and sensitivities, whenever some leave."""
     vectors = len(rows), steps, residual.shape[1]
     basis = _Basis(*map(residual.new_empty, (vectors, vectors, (len(rows), steps, steps), (len(rows), steps, 1))))
-    apply, direction = operator(rows), residual
+    apply, direction, sensitivity = operator(rows), residual, torch.full_like(goal, LEAST_SENSITIVITY)
     for step in range(steps):
         residual, direction = _extend(basis, step, apply, residual, direction, goal)
-        done = step + 1
-        if done % _ROUND:
+        done, most = step + 1, (1 - _RETIRE_SHARE) * len(rows)
+        if done % _ROUND or (done < steps and (_length(residual) > goal.maximum(tolerance / sensitivity)).sum() > most):
             continue
-        going = (_length(residual) > goal).flatten() & (done < steps)
+        u = _combine(basis, done, basis.amounts[:, :done])
+        growth = _length(_combine(basis, done, basis.images[:, :done] @ u.unsqueeze(2))) / _length(u).square()
+        sensitivity = growth.nan_to_num(0).clamp_min(LEAST_SENSITIVITY)
+        yield rows, u, sensitivity[:, 0]
+        going = (_length(residual) > goal.maximum(tolerance / sensitivity)).flatten() & (done < steps)
         count = int(going.sum())
-        if count > (1 - _RETIRE_SHARE) * len(rows):
-            continue
-        weights = torch.linalg.solve_triangular(basis.triangle[:, :done, :done], basis.amounts[:, :done], upper=True)
-        solution[rows] = (weights.mT @ basis.directions[:, :done]).squeeze(1)
         if not count:
             return
         kept = going.to(torch.uint8).argsort(descending=True, stable=True)[:count]
         for part in basis:
             part[:count, :done] = part[kept, :done]
         basis = _Basis._make(part[:count] for part in basis)
-        rows, residual, direction, goal = (values[kept] for values in (rows, residual, direction, goal))
+        state = rows, residual, direction, goal, tolerance, sensitivity
+        rows, residual, direction, goal, tolerance, sensitivity = (values[kept] for values in state)
         apply = operator(rows)
 
 
+def _combine(basis: _Basis, done: int, amounts: Tensor) -> Tensor:
+    """The vector whose product with `A` has these `amounts` of the images."""
+    weights = torch.linalg.solve_triangular(basis.triangle[:, :done, :done], amounts, upper=True)
+    return (weights.mT @ basis.directions[:, :done]).squeeze(1)
+
+
 def _extend(
-    basis: _Basis, step: int, apply: Callable[[Tensor], Tensor], residual: Tensor, direction: Tensor, goal: Tensor
+    basis: _Basis, step: int, apply: Product, residual: Tensor, direction: Tensor, goal: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Add `direction` to the basis, or zero for a solved system. Return the new residual and the next direction."""
     before = _length(residual)

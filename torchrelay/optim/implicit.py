@@ -14,15 +14,17 @@ Sources: P. Milgrom and I. Segal, "Envelope theorems for arbitrary choice sets",
 "Sensitivity analysis for nonlinear programming using penalty methods", Mathematical Programming 10, 1976.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from torchrelay.optim.feasible import Flags
 from torchrelay.optim.formulation import Formulation, Gradient, by_autograd
-from torchrelay.optim.gmres import gmres
+from torchrelay.optim.gmres import LEAST_SENSITIVITY, Product, gmres
+from torchrelay.optim.race import Racer
 from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.utils.devices import to_double
 from torchrelay.utils.linalg import identity
@@ -30,24 +32,67 @@ from torchrelay.utils.tensors import map_tensors
 
 STATIONARY = 1e-6
 """The residual below which a point counts as stationary."""
-# An objective of one term has no gap between terms, which is the slower part of the residual, so its goal is lower.
-_GOAL, _GOAL_FOR_ONE_TERM = 1e-11, 1e-14
+MOST_ERROR = 0.03
+"""The relative error up to which an implicit gradient counts as right."""
+
+# The tolerance and the memory of each stage of a polish. The tolerance falls step by step, since a search stalls early
+# under one that its rounding does not allow. The later stages meet flat directions, which a short memory forgets.
+_STAGES = (1e-5, 16), (1e-8, 16), (1e-11, 60), *[(1e-13, 60)] * 7
 _MOST_ITERATIONS = 10_000
-_MEMORY = 40  # An optimum may be flat in many directions, and a short memory keeps forgetting them.
+_AT_REST = 6e-3  # the move of one stage, relative to each block of the point
+_UNSEEN = 10  # the move that a stage may miss, over the root of its tolerance
+_LEAST_BLOCK = 0.05  # A block counts as at least this share of the largest, since it may be fading away.
+_SCALE_RENEWAL = 0.3
 _ON_LIMIT = 1e-5  # wide enough for a search in single precision
-_STEP = 1e-5
+_FORWARD_STEP, _CENTRAL_STEP = 1e-8, 1e-5
+_CAUTION = 3  # Two attempts share a part of their errors, and an attempt aims this far below `MOST_ERROR`.
+_DRIFT = 10  # the Hessian's error, over the gradient of the Lagrangian that is left
 
-Product = Callable[[Tensor], Tensor]
+
+def polish_stages(rough: Outcome, settings: Settings) -> list[Settings]:
+    """Those that are finer than the search under `settings`, since a coarser one would show no move."""
+    # One term has no gap to others, which is the slower part of the residual, so its coarse stages do next to nothing.
+    reached = settings.tolerance if rough.multipliers.shape[1] > 1 else min(settings.tolerance, _STAGES[1][0])
+    stages = [stage for stage in _STAGES if stage[0] < reached or stage == _STAGES[-1]]
+    return [Settings(min(settings.iterations, _MOST_ITERATIONS), *stage) for stage in stages]
 
 
-def polish_from(formulation: Formulation, outcome: Outcome, settings: Settings) -> tuple[Starts, Settings]:
-    """The search that goes on from `outcome` until it is stationary. `formulation` is in double precision."""
+def restart(formulation: Formulation, outcome: Outcome) -> Starts:
+    """Starts that go on from `outcome`, for a `formulation` in double precision."""
     feasible, x = formulation.feasible_set, to_double(outcome.x)
     # Single precision leaves a point that is on a limit just inside it.
     x, _ = feasible.project(x, feasible.touching(x, 16 * torch.finfo(outcome.x.dtype).eps))
-    goal = min(settings.tolerance or 1, _GOAL if outcome.multipliers.shape[1] > 1 else _GOAL_FOR_ONE_TERM)
-    starts = Starts.at(x, to_double(outcome.multipliers).clamp_min(1e-16))
-    return starts, Settings(min(settings.iterations, _MOST_ITERATIONS), goal, _MEMORY)
+    return Starts.at(x, to_double(outcome.multipliers).clamp_min(1e-16))
+
+
+@torch.no_grad()
+def polish(formulation: Racer, rough: Outcome, settings: Settings) -> Outcome:
+    """Go on from `rough` in double precision and ever finer stages, until a stage leaves a draw's point where it was.
+
+    The value cannot tell when to stop: along a flat valley it may be right to ten digits and the point 10% off. A
+    draw that the last stage still moves is not stationary: its residual is at least the square of that move.
+    """
+    (first, *stages), starts = polish_stages(rough, settings), restart(formulation, rough)
+    feasible, outcome, draws = formulation.feasible_set, formulation.search(starts, first), starts.draws
+    for stage in stages:
+        before = outcome.take(draws)
+        after = formulation.search(before.resume(draws)._replace(spent=torch.zeros_like(draws)), stage)
+        sizes = feasible.lengths(after.x)
+        sizes = sizes.maximum(_LEAST_BLOCK * sizes.amax(1, keepdim=True))
+        move = (feasible.lengths(after.x - before.x) / sizes).amax(1).clamp_min(_UNSEEN * stage.tolerance**0.5)
+        moving = move * _flatness(after.multipliers) > _AT_REST
+        residual = after.residual.maximum(move.square().where(moving, 0))
+        # A fine stage takes steps near its rounding, so the scale that it learns is noisy.
+        scale = before.scale.log().lerp(after.scale.log(), _SCALE_RENEWAL).exp()
+        outcome, draws = outcome.with_rows(draws, after._replace(residual=residual, scale=scale)), draws[moving]
+        if not len(draws):
+            break
+    return outcome
+
+
+def _flatness(multipliers: Tensor) -> Tensor:
+    """`(n,)`, at least 1. A term with a small multiplier brings flat directions, which an iteration meets last."""
+    return (multipliers.amax(1) / multipliers.where(multipliers > STATIONARY, 1).amin(1)).sqrt()
 
 
 class Optimum(NamedTuple):
@@ -59,19 +104,31 @@ class Optimum(NamedTuple):
     active: Flags
     tied: Tensor
     """`(n, terms)`: whether a term attains the maximum."""
+    slope: Tensor
+    """What is left of the Lagrangian's gradient in `x`."""
 
     @classmethod
     @torch.no_grad()
     def of(cls, formulation: Formulation, outcome: Outcome) -> "Optimum":
         feasible, x, multipliers = formulation.feasible_set, outcome.x, outcome.multipliers
         terms, gradient = formulation.terms(x)
-        _, active = feasible.tangent(x, gradient(multipliers), feasible.touching(x, _ON_LIMIT))
+        slope, active = feasible.tangent(x, gradient(multipliers), feasible.touching(x, _ON_LIMIT))
         level, _ = formulation.levels(x)(terms)
         # Of a term's multiplier and its distance from the maximum, one tends to zero.
-        return cls(x, multipliers, outcome.scale, active, multipliers > level.amax(1, keepdim=True) - level)
+        tied = multipliers > level.amax(1, keepdim=True) - level
+        return cls(x, multipliers, outcome.scale, active, tied, slope)
 
     def take(self, draws: Tensor) -> "Optimum":
         return map_tensors(lambda values: values[draws], self)
+
+
+@torch.no_grad()
+def is_stationary(formulation: Formulation, outcome: Outcome, optimum: Optimum) -> Tensor:
+    """`(n,)`. The search's residual alone does not tell: it may have converged elsewhere than at its best point."""
+    _, to_terms = formulation.levels(optimum.x)(formulation.terms(optimum.x)[0])
+    slope = optimum.slope * to_terms(optimum.multipliers).sum(1, keepdim=True)
+    gain = (formulation.feasible_set.row_sums(slope.square()) * optimum.scale).sum(1)
+    return outcome.residual.maximum(gain) < STATIONARY
 
 
 def lagrangian(formulation: Formulation, optimum: Optimum) -> Tensor:
@@ -80,95 +137,163 @@ def lagrangian(formulation: Formulation, optimum: Optimum) -> Tensor:
     return (optimum.multipliers * terms).sum(1)
 
 
-class Adjoint(NamedTuple):
-    """All are `(n,)`."""
+def implicit_gradient(
+    formulation: Formulation, optimum: Optimum, v: Tensor, data: Sequence[Tensor], share: Tensor
+) -> tuple[list[Tensor], Tensor]:
+    """The gradient in `data` of `v . x`, where `x` follows the optimum, and an estimate `(n,)` of its relative error.
 
-    surrogate: Tensor
-    """It has the gradient in the data of `v . x`, where `x` follows the optimum."""
-    residual: Tensor
-    """Of the adjoint system, relative to `v`."""
-    drift: Tensor
-    """How far the point may lie from the optimum, along the directions that `v` feels."""
+    `v` is the gradient of a loss in `x`, taken through `feasible_set.hold`, and errors count by the `share` `(n,)` of
+    that loss's whole gradient which goes this way. The tensors `data` are `(n, ...)`, and `formulation` has a graph
+    that leads to them.
 
-
-def solve_adjoint(formulation: Formulation, optimum: Optimum, v: Tensor, goal: Tensor | float) -> Adjoint:
-    """Solve until the relative residual is `goal`, in the norm that `optimum.scale` gives. Autograd must be recording.
-
-    `v` is the gradient of a loss in `x`, taken through `feasible_set.hold`.
+    A draw gets ever finer attempts until the estimate is below `MOST_ERROR`. A bound from the system's condition
+    clears most draws at the first. It is far too wide where the optimum is flat, so there the estimate is how much
+    the gradient has changed since the attempt before.
     """
-    terms, gradient = _held_terms(formulation, optimum.active, optimum.x.detach().requires_grad_())
-    stationarity = gradient(optimum.multipliers)
-    with torch.no_grad():
-        size = v.abs().amax(1).clamp_min(torch.finfo(v.dtype).tiny)
-        system = _System(formulation, optimum, gradient)
-        right = system.scaled(v / size.unsqueeze(1))
-        reference = right.norm(dim=1).clamp_min(1e-100)
-        u = gmres(system.operator, system.tangent(right), goal * reference)
-        # The exact Hessian judges the result in any case.
-        left = right - system.scaled(_exact_hessian(formulation, optimum)(system.scaled(u)))
-        z, a = system.scaled(u), system.tie_amounts(left)
-        residual = system.tangent(left).norm(dim=1)
-        drift = system.tangent(system.scaled(stationarity)).norm(dim=1) * z.norm(dim=1)
-    surrogate = -size * ((z * stationarity).sum(1) + (a * terms).sum(1))
-    return Adjoint(surrogate, residual / reference, drift / reference)
+    gradients, error = [torch.zeros_like(x) for x in data], torch.zeros_like(share)
+    draws, before = torch.arange(len(v), device=v.device), None
+    for attempt in _ATTEMPTS:
+        system = _System(formulation.take(draws), optimum.take(draws))
+        found, misfit, sensitivity = system.pull_back(v[draws], data, attempt, share[draws])
+        estimate = misfit * sensitivity
+        if before is not None:
+            change = response([new - old for new, old in zip(found, gradients, strict=True)], data)
+            change = (change / response(found, data))[draws]
+            estimate = estimate.fmin(LEAST_SENSITIVITY * misfit.fmin(before) + _CAUTION * change)
+        error[draws] = share[draws] * estimate
+        for old, new in zip(gradients, found, strict=True):
+            old[draws] = new[draws]
+        doubtful = ~(error[draws] <= MOST_ERROR)
+        draws, before = draws[doubtful], misfit[doubtful]
+        if not len(draws):
+            break
+    return gradients, error
 
 
-def _held_terms(formulation: Formulation, active: Flags, x: Tensor) -> tuple[Tensor, Gradient]:
-    held, through_limits = by_autograd(lambda free: formulation.feasible_set.hold(free, active), x)
+def response(gradients: Sequence[Tensor], data: Sequence[Tensor]) -> Tensor:
+    """`(n,)`: the length of a gradient, for relative changes of each of the `data`."""
+    parts = [_lengths(gradient) * _lengths(x) for gradient, x in zip(gradients, data, strict=True)]
+    return _lengths(torch.stack(parts, 1))
+
+
+def _lengths(x: Tensor) -> Tensor:
+    x = x.detach().resolve_conj()
+    return vector_norm((torch.view_as_real(x) if x.is_complex() else x).reshape(len(x), -1), dim=1)
+
+
+def _held_terms(formulation: Formulation, optimum: Optimum, x: Tensor) -> tuple[Tensor, Gradient]:
+    held, through_limits = by_autograd(lambda free: formulation.feasible_set.hold(free, optimum.active), x)
     terms, gradient = formulation.terms(held)
     return terms, lambda weights: through_limits(gradient(weights))
 
 
-def _exact_hessian(formulation: Formulation, optimum: Optimum) -> Product:
-    """The product with the Hessian of the Lagrangian."""
+def _held_gradient(formulation: Formulation, optimum: Optimum) -> Product:
+    """The gradient of the Lagrangian, with `x` held on the active limits. It is for use without a graph."""
+    quick = formulation.quick_gradient() or (lambda x, weights: formulation.terms(x)[1](weights))
+
+    def gradient(x: Tensor) -> Tensor:
+        x = formulation.feasible_set.hold(x, optimum.active)
+        return formulation.feasible_set.tangent(x, quick(x, optimum.multipliers), optimum.active)[0]
+
+    return gradient
+
+
+@torch.enable_grad()
+def _conditions(formulation: Formulation, optimum: Optimum) -> tuple[Tensor, Tensor, Tensor]:
+    """`x`, and with a graph from it, the terms and the gradient of the Lagrangian."""
     x = optimum.x.detach().requires_grad_()
-    with torch.enable_grad():
-        gradient = _held_terms(formulation, optimum.active, x)[1](optimum.multipliers)
+    terms, gradient = _held_terms(formulation, optimum, x)
+    return x, terms, gradient(optimum.multipliers)
+
+
+def _forward_hessian(formulation: Formulation, optimum: Optimum) -> Product:
+    """The product with the Hessian of the Lagrangian, for vectors of about unit length."""
+    gradient = _held_gradient(formulation, optimum)
+    here = gradient(optimum.x)
+    return lambda z: (gradient(optimum.x.add(z, alpha=_FORWARD_STEP)) - here) / _FORWARD_STEP
+
+
+def _central_hessian(formulation: Formulation, optimum: Optimum) -> Product:
+    gradient, x, step = _held_gradient(formulation, optimum), optimum.x, _CENTRAL_STEP
+    return lambda z: (gradient(x.add(z, alpha=step)) - gradient(x.add(z, alpha=-step))) / (2 * step)
+
+
+def _exact_hessian(formulation: Formulation, optimum: Optimum) -> Product:
+    x, _, gradient = _conditions(formulation, optimum)
     return lambda z: torch.autograd.grad(gradient, x, z, retain_graph=True)[0]
 
 
-def _hessian(formulation: Formulation, optimum: Optimum) -> Product:
-    """The same for short vectors, from central differences where the formulation has a quick gradient."""
-    feasible, quick = formulation.feasible_set, formulation.quick_gradient()
-    if quick is None:
-        return _exact_hessian(formulation, optimum)
+class _Attempt(NamedTuple):
+    hessian: Callable[[Formulation, Optimum], Product]
+    residual: float
+    """The least that is worth reaching, relative to the cotangent."""
+    dtype: torch.dtype = torch.float64
+    """Of GMRES, whose time goes into reading its basis."""
 
-    def gradient(x: Tensor) -> Tensor:
-        x = feasible.hold(x, optimum.active)
-        return feasible.tangent(x, quick(x, optimum.multipliers), optimum.active)[0]
 
-    return lambda z: (gradient(optimum.x.add(z, alpha=_STEP)) - gradient(optimum.x.add(z, alpha=-_STEP))) / (2 * _STEP)
+# A finer residual than these lets in the rounding along the symmetries, and the gradient gets worse again.
+_ATTEMPTS = (
+    _Attempt(_forward_hessian, 1.5e-4, torch.float32),
+    _Attempt(_central_hessian, 7e-5),
+    _Attempt(_exact_hessian, 3e-5),
+    _Attempt(_exact_hessian, 1e-5),
+)
 
 
 class _System:
     """The KKT matrix in coordinates where each row of `x` is divided by the root of its scale."""
 
-    def __init__(self, formulation: Formulation, optimum: Optimum, gradient: Gradient) -> None:
+    @torch.no_grad()
+    def __init__(self, formulation: Formulation, optimum: Optimum) -> None:
         self.formulation, self.optimum = formulation, optimum
-        self.root = formulation.feasible_set.scaled(torch.ones_like(optimum.x), optimum.scale.sqrt())
+        # A formulation keeps what it has worked out, so the one with a graph serves for nothing else.
+        self.fixed = formulation.take(torch.arange(len(optimum.x), device=optimum.x.device))
+        self.root = self.fixed.feasible_set.scaled(torch.ones_like(optimum.x), optimum.scale.sqrt())
         # Each tie is taken against the term with the largest multiplier.
-        each = identity(optimum.multipliers.shape[1], optimum.x)
+        each, (_, gradient) = identity(optimum.tied.shape[1], optimum.x), _held_terms(self.fixed, optimum, optimum.x)
         self.ties = (each - each[optimum.multipliers.argmax(1)].unsqueeze(1)) * optimum.tied.unsqueeze(-1)
-        N = torch.stack([self.scaled(gradient(tie)) for tie in self.ties.unbind(1)], 1)
-        self.lengths = N.norm(dim=2, keepdim=True).clamp_min(1e-100)
+        N = torch.stack([self.root * gradient(tie) for tie in self.ties.unbind(1)], 1)
+        self.lengths = vector_norm(N, dim=2, keepdim=True).clamp_min(1e-100)
         self.normals = N = N / self.lengths
         self.duals = torch.linalg.solve_ex(N @ N.mT + 1e-12 * each, N).result
 
-    def scaled(self, like_x: Tensor) -> Tensor:
-        return self.root * like_x
+    @torch.no_grad()
+    def pull_back(
+        self, v: Tensor, data: Sequence[Tensor], attempt: _Attempt, share: Tensor
+    ) -> tuple[Sequence[Tensor], Tensor, Tensor]:
+        """The gradient in `data`, and `(n,)` the relative misfit of the equations and the sensitivity to that."""
+        flatness = _flatness(self.optimum.multipliers)
+        z, a, sensitivity = self._solve(
+            v, attempt, attempt.residual / share, MOST_ERROR / (_CAUTION * share * flatness)
+        )
+        # The same backward pass gives the exact left-hand side, whichever Hessian found the adjoint.
+        x, terms, slope = _conditions(self.formulation, self.optimum)
+        left, *found = torch.autograd.grad(
+            (slope, terms), (x, *data), (-z, -a), retain_graph=True, materialize_grads=True
+        )
+        drift = _DRIFT * _lengths(self._tangent(self.root * slope)) * _lengths(z / self.root)
+        misfit = (_lengths(self.root * (v + left)) + drift) / _lengths(self.root * v).clamp_min(1e-150)
+        return found, misfit, sensitivity * flatness
 
-    def tangent(self, u: Tensor) -> Tensor:
+    def _solve(self, v: Tensor, attempt: _Attempt, goal: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The adjoint `z` and `a`, and its sensitivity. `gmres` says how it stops."""
+
+        def operator(draws: Tensor) -> Product:
+            product, root = attempt.hessian(self.fixed.take(draws), self.optimum.take(draws)), self.root[draws]
+            duals, normals = self.duals[draws].to(attempt.dtype), self.normals[draws].to(attempt.dtype)
+            return lambda u: _without((root * product(root * u)).to(attempt.dtype), duals, normals)
+
+        size = _lengths(self.root * v).clamp_min(1e-150).unsqueeze(1)
+        right = self.root * v / size
+        u, sensitivity = gmres(operator, *(x.to(attempt.dtype) for x in (self._tangent(right), goal, tolerance)))
+        z, length = self.root * u, _lengths(u.double()).clamp_min(1e-100).unsqueeze(1)
+        left = right - self.root * attempt.hessian(self.fixed, self.optimum)(z / length) * length
+        a = ((self.duals @ left.unsqueeze(-1)) / self.lengths * self.ties).sum(1)
+        return size * z, size * a, sensitivity
+
+    def _tangent(self, u: Tensor) -> Tensor:
         """`u` less its parts along the normals of the ties."""
         return _without(u, self.duals, self.normals)
-
-    def tie_amounts(self, u: Tensor) -> Tensor:
-        """`(n, terms)`: the part of `u` along the ties, as amounts of each term's gradient."""
-        return ((self.duals @ u.unsqueeze(-1)) / self.lengths * self.ties).sum(1)
-
-    def operator(self, draws: Tensor) -> Product:
-        product = _hessian(self.formulation.take(draws), self.optimum.take(draws))
-        root, duals, normals = self.root[draws], self.duals[draws], self.normals[draws]
-        return lambda u: _without(root * product(root * u), duals, normals)
 
 
 def _without(u: Tensor, duals: Tensor, normals: Tensor) -> Tensor:

@@ -6,7 +6,11 @@ gradient away from the other draws and from shared parameters.
 """
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from enum import Enum
 from functools import partial
 from typing import Any, NoReturn
 
@@ -150,12 +154,57 @@ _MOST_AMPLIFICATION = 1e4
 _MOST_LISTED = 8
 
 
+class Cause(Enum):
+    """Why a draw has no gradient, with the remedy."""
+
+    FLAGGED = (
+        "Solution.gradient_reliable is false, since the search failed or stopped far from an optimum: see "
+        "Solution.status, and raise max_iterations or lower the tolerance"
+    )
+    BEYOND_THE_VALUE = (
+        "the loss depends on an MSE that does not tie for the optimal value, which is all that backward='envelope' "
+        "differentiates: pass backward='implicit'"
+    )
+    STEEP = "the search cannot resolve the optimum finely enough: raise max_iterations, or lower the SNR"
+    UNSETTLED = "the design was still moving when its refinement ran out of iterations: raise max_iterations"
+    NOT_UNIQUE = (
+        "the loss depends on a part of the design that the optimum leaves free, or nearly so: apply canonical to the "
+        "solution first, and if that does not help, use objective='sum' or a loss on the optimal value"
+    )
+    BREAKDOWN = (
+        "the gradient is huge or not finite, as it is at dependent channels, after many unrolled iterations, or if "
+        "the loss itself is: check the loss, and unroll fewer iterations"
+    )
+
+
+Report = Callable[[Cause, int], None]
+"""Tells the filter why this many draws get a gradient of NaN."""
+_REPORT: ContextVar[Report] = ContextVar("report", default=lambda cause, count: None)
+
+
+def current_report() -> Report:
+    """For a solver to fetch in its forward pass, and to call in its backward pass."""
+    return _REPORT.get()
+
+
 class GradientFilter:
     """Stands between the inputs of one `solve` and its solver, where each draw still has its own copy of them.
 
     A draw passes on no gradient if its solver flagged it, if the gradient is huge, or if it is NaN, which is how a
-    solver reports from the backward pass that it has none. The filter then warns, and names the draws.
+    solver reports from the backward pass that it has none. The filter then warns, with the draws and the causes.
     """
+
+    def __init__(self) -> None:
+        self._causes: Counter[Cause] = Counter()
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Take the reports of a solver that runs within this."""
+        token = _REPORT.set(lambda cause, count: self._causes.update({cause: count}))
+        try:
+            yield
+        finally:
+            _REPORT.reset(token)
 
     def guard(self, network: Network, others: list[Tensor]) -> tuple[Network, list[Tensor]]:
         """Route the gradients of a flat network, and of other inputs `(n, ...)`, through the filter."""
@@ -185,16 +234,14 @@ class GradientFilter:
         """`(n,)`: which draws may pass on their gradient, given its size. Warns of the others."""
         keep = self._trusted & outgoing.isfinite() & (outgoing <= _MOST_AMPLIFICATION * self._incoming)
         self._incoming.zero_()
-        dropped = (self._valid & ~keep).nonzero().flatten().tolist()
-        if dropped:
+        reported, self._causes = self._causes, Counter()
+        if dropped := (self._valid & ~keep).nonzero().flatten().tolist():
+            causes = reported + Counter({Cause.FLAGGED: int((self._valid & ~self._trusted).sum())})
+            causes += Counter({Cause.BREAKDOWN: len(dropped) - causes.total()})
             listed = ", ".join(map(str, dropped[:_MOST_LISTED])) + ", ..." * (len(dropped) > _MOST_LISTED)
-            warnings.warn(
-                f"{len(dropped)} of {len(keep)} draws have no reliable gradient and pass on none (index {listed}): "
-                "Solution.gradient_reliable is false for them, or the backward mode cannot serve this loss there, as "
-                "when it depends on a part of the design that is not unique or not found precisely enough",
-                GradientWarning,
-                stacklevel=1,
-            )
+            message = f"{len(dropped)} of {len(keep)} draws have no reliable gradient and pass on none (index {listed})"
+            message += "".join(f". For {count}, {cause.value}" for cause, count in causes.most_common())
+            warnings.warn(GradientWarning(message, dropped), stacklevel=1)
         return keep
 
 

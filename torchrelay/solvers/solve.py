@@ -18,14 +18,14 @@ from torchrelay.model.problem import Problem, ScoredDesign, checked_design, chec
 from torchrelay.model.solution import Solution, Status
 from torchrelay.solvers.autograd import GradientFilter, as_one_operation
 from torchrelay.solvers.base import LEAST_REACH, Result, Solver, blocked_receivers, joined
-from torchrelay.solvers.gradient.solver import ProjectedGradient
+from torchrelay.solvers.gradient.solver import MOST_UNROLLED, ProjectedGradient, unrolls
 from torchrelay.solvers.naive import Naive
 from torchrelay.utils.checks import check_choice
 from torchrelay.utils.devices import exact_products
 from torchrelay.utils.linalg import MOST_MATRICES
 from torchrelay.utils.tensors import broadcast_batches, finite_draws, flatten_batch
-from torchrelay.utils.transforms import is_transformed, uncompiled
-from torchrelay.utils.warnings import DesignWarning, InvalidDrawWarning, warn
+from torchrelay.utils.transforms import has_gradient, is_transformed, uncompiled
+from torchrelay.utils.warnings import DesignWarning, GradientWarning, InvalidDrawWarning, warn
 
 # A solver gets the batch in slabs of about this many matrix entries. That bounds the working memory. On a CPU the
 # figure is for each thread.
@@ -78,6 +78,8 @@ def solve(
     inputs = {"weights": (checked_weights(network, weights, objective), 1)}
     if init is not None:
         B, F = _init(network, init)
+        if torch.is_grad_enabled() and (has_gradient(B) or has_gradient(F)):
+            _warn_of_init(solver, backward)
         inputs |= {"init B": (B, 3), "init F": (F, network.topology.relay_axes)}
     batch = broadcast_batches(
         {"network": network.batch_shape} | {name: x.shape[: x.ndim - own] for name, (x, own) in inputs.items()}
@@ -142,7 +144,8 @@ def _solve_flat(method: _SlabSolver, like: Network, *tensors: Tensor) -> dict[st
     gradients, (names, sizes) = GradientFilter(), like.parts()
     network = like.assembled(dict(zip(names, tensors, strict=False)), sizes)
     network, others = gradients.guard(network, list(tensors[len(names) :]))
-    parts = method.solve(network, *others).fields()
+    with gradients.listening():
+        parts = method.solve(network, *others).fields()
     valid = parts["status"] != Status.INVALID_INPUT
     gradients.watch([x for name, x in parts.items() if name != "history"], parts["gradient_reliable"], valid)
     parts["nmse"] = parts["mse"] / parts["mse"].new_tensor(network.topology.streams)
@@ -167,6 +170,15 @@ def _warn(method: _SlabSolver) -> None:
     ):
         if count:
             warn(kind(f"{count} of {method.draws} draws {message}"))
+
+
+def _warn_of_init(solver: Solver, backward: str) -> None:
+    if isinstance(solver, Naive) or (isinstance(solver, ProjectedGradient) and not unrolls(solver, backward)):
+        message = (
+            "init requires a gradient and gets none, since the design does not depend on it: pass backward='unroll' "
+            f"with ProjectedGradient(max_iterations=20), or any number up to {MOST_UNROLLED}; or else detach init"
+        )
+        warn(GradientWarning(message))
 
 
 def checked_method(solver: Any, objective: Any, backward: Any) -> tuple[Solver, Objective, str]:

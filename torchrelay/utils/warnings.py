@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from collections.abc import Sequence
 
 
 class DesignWarning(RuntimeWarning):
@@ -13,7 +14,15 @@ class InvalidDrawWarning(DesignWarning):
 
 
 class GradientWarning(RuntimeWarning):
-    """Some draws, or some inputs, get no gradient because none is reliable."""
+    """Some draws, or some inputs, get no gradient. The message gives the cause and the remedy.
+
+    Attributes:
+        draws: The indices of those draws in the flattened batch. It is empty if the warning is about an input.
+    """
+
+    def __init__(self, message: str = "", draws: Sequence[int] = ()) -> None:
+        super().__init__(message)
+        self.draws = list(draws)
 
 
 class ChannelFileWarning(UserWarning):

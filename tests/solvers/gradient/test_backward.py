@@ -146,7 +146,7 @@ def test_unrolled_gradient_reaches_the_start(kind):
 
 @pytest.mark.parametrize("objective", ["max", "sum"])
 def test_the_value_needs_no_linear_solve(objective, monkeypatch):
-    monkeypatch.setattr(gradients, "solve_adjoint", None)
+    monkeypatch.setattr(gradients, "implicit_gradient", None)
     given = arguments("one_way", dtype=torch.complex64)
     weights = torch.tensor([1.0, 1.3])
     given["H"].requires_grad_()

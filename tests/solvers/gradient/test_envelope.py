@@ -41,7 +41,7 @@ def test_the_median_error_at_the_default_tolerance(sizes, db, two_way, dtype):
 
 
 def test_it_is_the_plain_call_with_no_gradient_for_the_design(monkeypatch):
-    monkeypatch.setattr(backward, "polish_from", lambda *_: pytest.fail("polished"))
+    monkeypatch.setattr(backward, "restart", lambda *_: pytest.fail("polished"))
     given = arguments("one_way")
     solver = tr.ProjectedGradient(tolerance=1e-4, kernel="native")
     plain = tr.solve(tr.Network(**given), solver)

@@ -1,6 +1,9 @@
 """The unrolled mode: the exact derivative of the steps that ran."""
 
+import warnings
+
 import pytest
+import torch
 from torch.testing import assert_close
 
 import torchrelay as tr
@@ -41,3 +44,24 @@ def test_recording_a_gradient_does_not_change_the_design(restarts):
     plain = tr.solve(tr.Network(**given), solver, backward="unroll")
     given["G"].requires_grad_()
     assert_close(tr.solve(tr.Network(**given), solver, backward="unroll").F, plain.F)
+
+
+@pytest.mark.parametrize(
+    ("solver", "backward"), [(None, "unroll"), (None, "implicit"), (None, "envelope"), (tr.Naive(), None)]
+)
+def test_a_start_that_gets_no_gradient_is_named_with_the_remedy(solver, backward):
+    net = network("one_way")
+    start = tr.solve(net, tr.Naive())
+    F = start.F.clone().requires_grad_()
+    with pytest.warns(tr.GradientWarning, match="init requires a gradient.*backward='unroll'.*max_iterations=20"):
+        tr.solve(net, solver, init=(start.B, F), backward=backward)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        tr.solve(net, solver, init=start, backward=backward)
+        with torch.no_grad():
+            tr.solve(net, solver, init=(start.B, F), backward=backward)
+        tr.solve(
+            net, tr.ProjectedGradient(max_iterations=20), init=(start.B, F), backward="unroll"
+        ).mse.sum().backward()
+    assert F.grad.flatten(1).any(1).all()

@@ -4,9 +4,9 @@ A loss that holds only MSEs which tie for the worst follows the optimal value, a
 gradient. Any other needs the implicit gradient, and for that a stationary point. `optim/implicit.py` has both methods.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -14,47 +14,42 @@ from torch import Tensor
 
 from torchrelay.model.objectives import CovarianceObjective
 from torchrelay.model.problem import Problem, ScoredDesign
-from torchrelay.optim.implicit import STATIONARY, Optimum, lagrangian, polish_from, solve_adjoint
+from torchrelay.optim.implicit import (
+    MOST_ERROR,
+    STATIONARY,
+    Optimum,
+    implicit_gradient,
+    is_stationary,
+    lagrangian,
+    polish_stages,
+    response,
+    restart,
+)
 from torchrelay.optim.search import Outcome, Settings
+from torchrelay.solvers.autograd import Cause, Report, current_report
 from torchrelay.solvers.base import Result
 from torchrelay.solvers.gradient.formulation import RelayFormulation
-from torchrelay.utils.devices import to_double
-from torchrelay.utils.tensors import energy, inner, map_tensors
+from torchrelay.utils.tensors import energy, finite_draws, for_draws, inner, map_tensors
 
 _LOOSEST_TOLERANCE = 1e-2
 # A search that did not stop by itself has settled if its residual, and its gain over the last iterations, are small.
 _SETTLED, _LAST_ITERATIONS = 2e-3, 10
-# Slopes in the variables over that in the channels, both for relative changes.
-_MOST_SLOPE, _SLOPE_GOAL = 0.04, 0.004
+_MOST_SLOPE = 0.04  # in the variables over that in the channels, both for relative changes
 _ROUNDING = 1e-6
-
-_GOAL = 1e-4  # the relative residual at which the adjoint solve stops
-_ENOUGH = 1e-3  # and the most that counts as reliable if it runs out of steps
-_MOST_DRIFT = 3e-2
-_STATIONARY_LOSS = 0.1  # Below this slope, relative to the loss's size, those three limits widen in proportion.
+_STATIONARY_LOSS = 0.1  # Below this slope, relative to the loss's size, the implicit gradient's errors count less.
 
 
 class Cotangents(NamedTuple):
     """A loss's gradient in each part of a design, or None where the loss does not use that part."""
 
-    B: Tensor | None
-    F: Tensor | None
-    W: Tensor | None
-    mse: Tensor | None
+    B: Tensor | None = None
+    F: Tensor | None = None
+    W: Tensor | None = None
+    mse: Tensor | None = None
 
     def in_use(self) -> Tensor:
         """`(n,)`: whether any is not zero."""
         return torch.stack([part.flatten(1).any(1) for part in self if part is not None]).any(0)
-
-    def times(self, design: ScoredDesign) -> Tensor:
-        """`(n,)`: the loss at `design`, to first order and up to a constant."""
-        pairs = zip(self, design, strict=True)
-        return reduce(torch.add, [inner(given, part) for given, part in pairs if given is not None])
-
-    def size(self, design: ScoredDesign) -> Tensor:
-        """`(n,)`: the most that the loss changes, to first order, if each part of `design` moves by its own length."""
-        pairs = zip(self, design, strict=True)
-        return reduce(torch.add, [_length(given) * _length(part) for given, part in pairs if given is not None])
 
 
 class Found(NamedTuple):
@@ -64,14 +59,8 @@ class Found(NamedTuple):
     outcome: Outcome
     near: Tensor
     """`(n,)`: whether a search came close enough to the optimum for the gradient of its value."""
-    polish: Settings | None
-    """The settings under which a draw may still be polished, or None if all have been."""
-
-
-@torch.no_grad()
-def polish(formulation: RelayFormulation, outcome: Outcome, settings: Settings) -> Outcome:
-    """Go on until the point is stationary. `formulation` is in double precision."""
-    return formulation.search(*polish_from(formulation, outcome, settings))
+    settings: Settings
+    polished: bool
 
 
 def is_near_optimal(outcome: Outcome, converged: Tensor) -> Tensor:
@@ -86,37 +75,48 @@ def attach_gradient(problem: Problem, result: Result, found: Found) -> Result:
 
     Without a polish, only its MSE does.
     """
-    design = ScoredDesign._make(getattr(result, name) for name in ScoredDesign._fields)
-
-    def surrogate(recorded: Problem, cotangents: Cotangents) -> Tensor:
-        exact = recorded.in_double() if found.polish is None else recorded
-        return _surrogate(found._replace(formulation=found.formulation.on(exact)), design.mse, cotangents)
-
-    attached = ScoredDesign(*_Deferred.apply(problem, surrogate, design, *problem.tensors()))
-    return replace(result, **attached._asdict()) if found.polish is None else replace(result, mse=attached.mse)
+    assert result.mse is not None
+    names = ScoredDesign._fields if found.polished else ("mse",)
+    pull_back = partial(_gradients, found, result.mse, current_report())
+    tensors = (problem.in_double() if found.polished else problem).tensors()
+    parts = _Deferred.apply(pull_back, {name: getattr(result, name) for name in names}, *tensors)
+    return replace(result, **dict(zip(names, parts, strict=True)))
 
 
-def _surrogate(found: Found, mse: Tensor, cotangents: Cotangents) -> Tensor:
-    """`(n,)` numbers whose gradient in the problem's tensors is that of the loss, and NaN where it has none."""
-    formulation, outcome, near, polish_settings = found
-    problem, optimum = formulation.problem, Optimum.of(_fixed(formulation), outcome)
-    total = torch.zeros_like(outcome.value)
+def _gradients(found: Found, mse: Tensor, report: Report, cotangents: Cotangents) -> list[Tensor]:
+    """The loss's gradient in each of the problem's tensors. It is NaN for a draw that has none."""
+    formulation, outcome, near, settings, polished = found
+    problem, optimum = formulation.problem, Optimum.of(formulation, outcome)
+    totals, causes = [torch.zeros_like(x) for x in problem.tensors()], {}
     if cotangents.mse is not None and not isinstance(problem.objective, CovarianceObjective):
         amounts, rest = _split_by_terms(problem, optimum.tied, cotangents.mse)
-        value = _optimal_value(formulation, outcome, optimum, near & amounts.any(1), polish_settings)
-        # Every tied term follows the optimal value. What its own weights add to it is no change of an MSE.
-        own = problem.objective.terms(problem.weights * mse, problem.topology)
-        total, cotangents = (amounts * (value.unsqueeze(1) - own)).sum(1), cotangents._replace(mse=rest)
+        cotangents, wanted = cotangents._replace(mse=rest), near & amounts.any(1)
+        if wanted.any():
+            most = _MOST_SLOPE if polished else formulation.steepest_unpolished
+            stages = [stage for stage in polish_stages(outcome, settings) if stage.tolerance < STATIONARY][:3]
+            gradients, causes[Cause.STEEP] = _of_the_value(formulation, outcome, optimum, wanted, most, stages)
+            # Every tied term follows the optimal value. What its own weights add to it is no change of an MSE.
+            own = problem.objective.for_receivers(amounts, problem.topology) * mse
+            totals = [
+                for_draws(amounts.sum(1), x) * gradient - (own if x is problem.weights else 0)
+                for gradient, x in zip(gradients, problem.tensors(), strict=True)
+            ]
 
     beyond = cotangents.in_use()
-    served = beyond & (outcome.residual < STATIONARY) & (polish_settings is None)
-    # A gradient of NaN tells the filter in `solve` that a draw has none.
-    total = total + torch.where(beyond & ~served, torch.nan, 0) * sum(inner(x, x) for x in _learned(problem))
-    draws = served.nonzero().flatten()
-    if not len(draws):
-        return total
-    some = map_tensors(lambda values: values[draws], cotangents)
-    return total.index_add(0, draws, _design_surrogate(formulation.take(draws), optimum.take(draws), some))
+    served = beyond & (polished and is_stationary(formulation, outcome, optimum))
+    causes[Cause.UNSETTLED if polished else Cause.BEYOND_THE_VALUE] = beyond & ~served
+    if served.any():
+        draws, some = served.nonzero().flatten(), map_tensors(lambda values: values[served], cotangents)
+        gradients, error = _of_the_design(formulation.take(draws), optimum.take(draws), some)
+        totals = [total.index_add(0, draws, gradient) for total, gradient in zip(totals, gradients, strict=True)]
+        causes[Cause.NOT_UNIQUE] = served.index_copy(0, draws, ~(error <= MOST_ERROR))
+
+    for cause, lost in causes.items():
+        if lost.any():
+            # The filter knows of the other causes itself.
+            report(cause, int((lost & near & finite_draws(*(x for x in cotangents if x is not None))).sum()))
+            totals = [total.masked_fill(for_draws(lost, total), torch.nan) for total in totals]
+    return totals
 
 
 def _split_by_terms(problem: Problem, tied: Tensor, cotangent: Tensor) -> tuple[Tensor, Tensor]:
@@ -130,115 +130,103 @@ def _split_by_terms(problem: Problem, tied: Tensor, cotangent: Tensor) -> tuple[
     return amounts, rest.masked_fill(negligible, 0)
 
 
-def _optimal_value(
-    formulation: RelayFormulation, outcome: Outcome, optimum: Optimum, wanted: Tensor, settings: Settings | None
-) -> Tensor:
-    """`(n,)`, with its gradient. Only the `wanted` draws are worth further work.
+def _of_the_value(
+    formulation: RelayFormulation,
+    outcome: Outcome,
+    optimum: Optimum,
+    wanted: Tensor,
+    most_slope: float,
+    stages: Sequence[Settings],
+) -> tuple[list[Tensor], Tensor]:
+    """The gradient of the optimal value, and `(n,)` the `wanted` draws for which it is not right.
 
     Short of the optimum, the Lagrangian still has a slope in the variables, and the gradient is off by a few times as
-    much. That matters at a high SNR, where signals must line up far more exactly than the value shows. Such a draw is
-    polished, and if it is still steep then, its variables follow the channels until the slope is accounted for.
+    much. That matters at a high SNR, where signals must line up far more exactly than the value shows. Such a draw
+    goes through the `stages` of a polish until its slope is small.
     """
-    problem = replace(formulation.problem, init=None)
-    x, leaves = optimum.x.detach().requires_grad_(), problem.map_tensors(lambda x: x.detach().requires_grad_())
-    value = lagrangian(formulation.on(leaves), optimum._replace(x=x))
-    slope, *gradients = torch.autograd.grad(value.sum(), (x, *leaves.tensors()), materialize_grads=True)
-    pairs = list(zip(gradients, problem.tensors(), strict=True))
-    value = value.detach() + sum(inner(gradient, data - data.detach()) for gradient, data in pairs)
+    recorded, feasible = _recorded(formulation), formulation.feasible_set
+    data = recorded.problem.tensors()
+    with torch.enable_grad():
+        gradients = list(torch.autograd.grad(lagrangian(recorded, optimum).sum(), data, materialize_grads=True))
+    channels = [(gradient, x) for gradient, x in zip(gradients, data, strict=True) if x.is_complex()]
+    in_channels = sum((energy(gradient) * energy(x)).reshape(len(x), -1).sum(1) for gradient, x in channels)
+    in_variables = inner(feasible.block_sums(optimum.slope.square()), feasible.block_sums(optimum.x.square()))
+    steep = wanted & (in_variables > most_slope**2 * in_channels)
+    if not stages or not steep.any():
+        return gradients, steep
 
-    with torch.no_grad():
-        feasible = _fixed(formulation).feasible_set
-        sizes = feasible.for_rows(feasible.block_sums(x.square()))
-        in_channels = sum((energy(g) * energy(data)).flatten(1).sum(1) for g, data in pairs if data.is_complex())
-        share = (inner(slope, feasible.scaled(slope, sizes)) / in_channels).sqrt()
-        most = _MOST_SLOPE if settings is None else formulation.steepest_unpolished
-        draws = (wanted & (share > most)).nonzero().flatten()
-    if not len(draws):
-        return value
-
-    steep = formulation.on(problem[draws].in_double())
-    if settings is not None:
-        fine = polish(_fixed(steep), outcome.take(draws), settings)
-        closer = _optimal_value(steep, fine, Optimum.of(_fixed(steep), fine), fine.value.isfinite(), None)
-        return value.index_copy(0, draws, closer.to(value.dtype).to(value.device))
-    point = optimum._replace(scale=sizes).take(draws)
-    adjoint = solve_adjoint(steep, point, to_double(slope[draws]), _SLOPE_GOAL / share[draws])
-    sound = torch.where(adjoint.residual * share[draws] <= _MOST_SLOPE, 1, torch.nan)
-    return value.index_add(0, draws, sound * (adjoint.surrogate - adjoint.surrogate.detach()))
+    draws = steep.nonzero().flatten()
+    exact = formulation.on(formulation.problem[draws].in_double())
+    fine = exact.search(restart(exact, outcome.take(draws)), stages[0])
+    closer, still = _of_the_value(exact, fine, Optimum.of(exact, fine), fine.value.isfinite(), _MOST_SLOPE, stages[1:])
+    gradients = [g.index_copy(0, draws, new.to(g.dtype).to(g.device)) for g, new in zip(gradients, closer, strict=True)]
+    return gradients, steep.index_copy(0, draws, still.to(steep.device))
 
 
-def _design_surrogate(formulation: RelayFormulation, optimum: Optimum, cotangents: Cotangents) -> Tensor:
-    x = optimum.x.detach().requires_grad_()
-    B, F = formulation.design(formulation.feasible_set.hold(x, optimum.active))
-    design = formulation.problem.scored(*_WithoutGauge.apply(B, F))
-    at_fixed_x = cotangents.times(design)
-    (v,) = torch.autograd.grad(at_fixed_x.sum(), x, retain_graph=True)
+@torch.enable_grad()
+def _of_the_design(
+    formulation: RelayFormulation, optimum: Optimum, cotangents: Cotangents
+) -> tuple[list[Tensor], Tensor]:
+    """The gradient of a loss on the design, and an estimate `(n,)` of its relative error."""
+    x, recorded = optimum.x.detach().requires_grad_(), _recorded(formulation)
+    problem, data = recorded.problem, recorded.problem.tensors()
+    # A direct path in the same slot is a reference for the phase of F.
+    free_phase = not problem.topology.full_duplex or problem.extras.direct is None
+    B, F = _WithoutGauge.apply(*recorded.design(recorded.feasible_set.hold(x, optimum.active)), free_phase)
+    design = (B, F) if cotangents.W is None and cotangents.mse is None else problem.scored(B, F)
+    parts = [part for part, given in zip(design, cotangents, strict=False) if given is not None]
+    given = [given for given in cotangents if given is not None]
+    v, *at_fixed_x = torch.autograd.grad(parts, (x, *data), given, materialize_grads=True)
     # A loss that computes the objective again from the design is stationary, and its `v` is only the polish's error.
-    share = (_length(v) * _length(x) / (_STATIONARY_LOSS * cotangents.size(design))).nan_to_num(0).clamp(1e-12, 1)
-    adjoint = solve_adjoint(formulation, optimum, v, _GOAL / share)
-    sound = (adjoint.residual * share <= _ENOUGH) & (adjoint.drift * share <= _MOST_DRIFT)
-    return (at_fixed_x + adjoint.surrogate) * torch.where(sound, 1, torch.nan)
+    share = (response([v], [x]) / (_STATIONARY_LOSS * response(given, parts))).nan_to_num(0).clamp(1e-12, 1)
+    through_x, error = implicit_gradient(recorded, optimum, v, data, share)
+    return [a + b for a, b in zip(at_fixed_x, through_x, strict=True)], error
 
 
-def _fixed(formulation: RelayFormulation) -> RelayFormulation:
-    """A copy for use without a gradient, since a formulation keeps what it has worked out."""
-    return formulation.on(formulation.problem.detach())
-
-
-def _learned(problem: Problem) -> list[Tensor]:
-    return [x for x in problem.tensors() if x.requires_grad]
-
-
-def _length(x: Tensor) -> Tensor:
-    return x.detach().flatten(1).norm(dim=1)
+def _recorded(formulation: RelayFormulation) -> RelayFormulation:
+    """A copy whose problem's tensors are the leaves of a new graph."""
+    return formulation.on(formulation.problem.map_tensors(lambda x: x.detach().requires_grad_()))
 
 
 class _Deferred(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, problem: Problem, surrogate: Callable[..., Tensor], design: ScoredDesign, *inputs: Tensor
+        ctx: Any, pull_back: Callable[[Cotangents], list[Tensor]], parts: dict[str, Tensor], *inputs: Tensor
     ) -> tuple[Tensor, ...]:
-        ctx.problem, ctx.surrogate = problem, surrogate
-        ctx.save_for_backward(*inputs)
+        ctx.pull_back, ctx.names = pull_back, list(parts)
         ctx.set_materialize_grads(False)
-        return tuple(part.clone() for part in design)
+        return tuple(part.clone() for part in parts.values())
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        needs = ctx.needs_input_grad[3:]
-        inputs = (x.detach().requires_grad_(need) for x, need in zip(ctx.saved_tensors, needs, strict=True))
-        problem = ctx.problem.map_tensors(lambda _: next(inputs))
-        found: Iterator[Tensor] = map(torch.zeros_like, _learned(problem))
-        if any(part is not None for part in cotangents):
-            with torch.enable_grad():
-                total = ctx.surrogate(problem, Cotangents(*cotangents)).sum()
-            found = iter(torch.autograd.grad(total, _learned(problem), materialize_grads=True))
-        return None, None, None, *(next(found) if need else None for need in needs)
+        if all(part is None for part in cotangents):
+            return (None,) * len(ctx.needs_input_grad)
+        return None, None, *ctx.pull_back(Cotangents(**dict(zip(ctx.names, cotangents, strict=True))))
 
 
 class _WithoutGauge(torch.autograd.Function):
-    """Takes out of the cotangents what they have along `B_j -> B_j U_j` (unitary) and along the phase of `F`.
+    """Takes out of the cotangents what they have along `B_j -> B_j U_j` (unitary) and along a free phase of `F`.
 
     The optimum is free in those directions. Of all the derivatives that it could have, this picks the smallest.
     """
 
     @staticmethod
-    def forward(ctx: Any, B: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, B: Tensor, F: Tensor, free_phase: bool) -> tuple[Tensor, Tensor]:
         ctx.save_for_backward(B, F)
+        ctx.free_phase = free_phase
         ctx.set_materialize_grads(False)
         return B.clone(), F.clone()
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, dB: Tensor | None, dF: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
+    def backward(ctx: Any, dB: Tensor | None, dF: Tensor | None) -> tuple[Tensor | None, ...]:
         B, F = ctx.saved_tensors
         if dB is not None:
             # The nearest B A with skew-Hermitian A solves a Lyapunov equation in B^H B.
             powers, V = torch.linalg.eigh(B.mH @ B)
             twist = V.mH @ (B.mH @ dB - dB.mH @ B) @ V
             dB = dB - B @ V @ (twist / (powers.unsqueeze(-1) + powers.unsqueeze(-2) + 1e-14)) @ V.mH
-        if dF is not None:
-            turn = (F.conj() * dF).imag.sum((-2, -1)) / energy(F).clamp_min(1e-300)
-            dF = dF - 1j * turn[..., None, None] * F
-        return dB, dF
+        if dF is not None and ctx.free_phase:
+            dF = dF - 1j * F * for_draws(inner(1j * F, dF) / inner(F, F).clamp_min(1e-300), F)
+        return dB, dF, None

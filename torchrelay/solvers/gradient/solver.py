@@ -10,12 +10,12 @@ from torchrelay.model.network import OPTIONS
 from torchrelay.model.objectives import FUNCTION, CovarianceObjective, KnownObjectives
 from torchrelay.model.problem import Problem, ScoredDesign
 from torchrelay.model.solution import Status
-from torchrelay.optim.implicit import STATIONARY
+from torchrelay.optim.implicit import STATIONARY, polish
 from torchrelay.optim.momentum import momentum
 from torchrelay.optim.race import best_of, better
 from torchrelay.optim.search import Outcome, Settings
 from torchrelay.solvers.base import Result, Solver, in_groups, serving_the_rest
-from torchrelay.solvers.gradient.backward import Found, attach_gradient, is_near_optimal, polish
+from torchrelay.solvers.gradient.backward import Found, attach_gradient, is_near_optimal
 from torchrelay.solvers.gradient.formulation import RelayFormulation
 from torchrelay.solvers.gradient.native.kernel import KERNELS, choose_formulation
 from torchrelay.solvers.naive import naive_design
@@ -27,7 +27,7 @@ from torchrelay.utils.warnings import GradientWarning, warn
 # Single precision resolves a hop whose SNR, summed over all antennas and users, lies in this range.
 _SINGLE_RANGE = 1e-3, 1e5
 # A larger budget stands for the optimum, where the derivative of the iterations is the implicit one.
-_MOST_UNROLLED = 200
+MOST_UNROLLED = 200
 _MOST_DISAGREEMENT = 0.05
 _TIE = 1e-2  # A search that the naive design beats by more has not found an optimum worth the name.
 
@@ -92,7 +92,7 @@ class ProjectedGradient(Solver):
         return choose_formulation(problem, self.kernel, self.seed, self.compile, self._unrolls(problem))
 
     def _unrolls(self, problem: Problem) -> bool:
-        return problem.backward == "unroll" and self.max_iterations <= _MOST_UNROLLED
+        return unrolls(self, problem.backward)
 
     def _by_precision(self, problem: Problem) -> Result:
         """Search in double where single precision does not resolve a draw, or turns out not to."""
@@ -135,7 +135,12 @@ class ProjectedGradient(Solver):
             converged = outcome.converged(settings)
             near = is_near_optimal(outcome, converged) if recording else outcome.value.isfinite()
             result = _finish(problem, outcome, formulation.scored(outcome.x), converged, near, naive)
-        return attach_gradient(problem, result, Found(formulation, outcome, near, settings)) if recording else result
+        found = Found(formulation, outcome, near, settings, polished=False)
+        return attach_gradient(problem, result, found) if recording else result
+
+
+def unrolls(solver: ProjectedGradient, backward: str) -> bool:
+    return backward == "unroll" and solver.max_iterations <= MOST_UNROLLED
 
 
 def _unrolled(formulation: RelayFormulation, numbers: range, settings: Settings) -> Outcome:
@@ -163,7 +168,8 @@ def _polished(formulation: RelayFormulation, rough: Outcome, settings: Settings,
         # The history stays that of the search which the user asked for.
         outcome = fine._replace(iterations=rough.iterations, history=rough.history)
         result = _finish(problem, outcome, exact.scored(fine.x), converged, near, naive, kept=stationary)
-    return attach_gradient(problem, result, Found(exact, fine, near, None)) if problem.needs_gradient else result
+    found = Found(exact, fine, near, settings, polished=True)
+    return attach_gradient(problem, result, found) if problem.needs_gradient else result
 
 
 def _finish(
