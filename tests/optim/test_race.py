@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 import pytest
 import torch
 
-from torchrelay.optim import race as racing
 from torchrelay.optim.feasible import FeasibleSet, Part
 from torchrelay.optim.formulation import by_autograd
 from torchrelay.optim.race import Racer, Round, best_of, race, sprint
@@ -43,8 +42,9 @@ def wells():
     return Wells(torch.tensor(floors).double())
 
 
-def test_a_draw_goes_on_until_enough_starts_agree():
-    outcome = race(problem := wells(), ROUNDS, SETTINGS)
+@pytest.mark.parametrize("finalists", [1, 3])
+def test_a_draw_goes_on_until_enough_starts_agree(finalists):
+    outcome = race(problem := wells(), ROUNDS, SETTINGS, finalists)
     assert outcome.value.tolist() == pytest.approx([2, 2, 1.5], rel=1e-4)
     assert problem.asked == [([0, 1, 2], 3), ([3, 4], 2), ([5, 6, 7], 1)]
     assert outcome.converged(SETTINGS).all() and torch.equal(outcome.history[:, -1], outcome.value)
@@ -53,12 +53,12 @@ def test_a_draw_goes_on_until_enough_starts_agree():
 def test_only_a_first_start_that_falls_behind_has_to_race():
     outcome = sprint(problem := wells(), ROUNDS, SETTINGS)
     assert outcome.value.tolist() == pytest.approx([2, 2, 1.5], rel=1e-4)
-    assert problem.asked[:2] == [([0, 1, 2], 3), ([0, 1, 2], 2)]
+    assert problem.asked[:2] == [([0, 1, 2], 3), ([1, 2], 2)]
 
 
 def test_starts_that_do_not_fit_in_memory_together_give_the_same(monkeypatch):
     whole = best_of(wells(), range(8), SETTINGS)
-    monkeypatch.setitem(racing._MOST_VARIABLES, "cpu", 1)
+    monkeypatch.setattr(Wells, "most_searches", 1)
     parts = best_of(problem := wells(), range(8), SETTINGS)
     assert len(problem.asked) == 8 and whole.value.tolist() == pytest.approx([1, 1, 1.5], rel=1e-4)
     torch.testing.assert_close(parts.value, whole.value)

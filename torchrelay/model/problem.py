@@ -152,7 +152,7 @@ class Problem:
         object.__setattr__(self, "objective", as_objective(self.objective))
 
     def __len__(self) -> int:
-        return len(self.H)
+        return self.H.shape[0]
 
     def __getitem__(self, draws: Any) -> "Problem":
         return self.map_tensors(lambda x: x[draws])

@@ -7,7 +7,6 @@ Programming 37, 1987.
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from math import prod
 from typing import NamedTuple
 
 import torch
@@ -20,10 +19,8 @@ from torchrelay.optim.search import Outcome, Settings, Starts
 _HEAT_ITERATIONS, _HEAT_TOLERANCE = 300, 5e-3
 _SAME = 5e-3  # Values that differ by less than this share count as one optimum.
 _FINAL = 0.25  # of the tolerance
-_RIVALS, _SPRINT_ITERATIONS, _AHEAD = 2, 1, 0.08
-_LATE, _LATE_GAIN = 16, 0.02
-# The starts that run at once have at most about this many variables. On a CPU the figure is for each thread.
-_MOST_VARIABLES = {"cpu": 2**21, "accelerator": 2**26}
+_RIVALS, _AHEAD = 2, 0.09  # as a share of the first start's value, as is the next
+_LATE, _LATE_GAIN = 16, 0.025
 
 
 class Racer(Formulation):
@@ -41,9 +38,9 @@ class Racer(Formulation):
         return lbfgs(self, starts, settings)
 
     @property
-    def size(self) -> int:
-        """Of one draw's `x`."""
-        return sum(prod(part.shape) for part in self.feasible_set.parts)
+    def most_searches(self) -> int:
+        """How many may run at once, which bounds the memory."""
+        return 2**20
 
 
 class Round(NamedTuple):
@@ -62,18 +59,9 @@ def best_of(racer: Racer, numbers: range, settings: Settings) -> Outcome:
     return best
 
 
-def race(racer: Racer, rounds: Sequence[Round], settings: Settings, first: Outcome | None = None) -> Outcome:
-    """Run rounds of starts to a loose tolerance, and each draw's best to the end. `first` is the outcome of start 0.
-
-    The best forgets its curvature and must meet a finer tolerance, so that it leaves any plateau on which it stopped.
-    """
-    heat = Settings(
-        min(settings.iterations, _HEAT_ITERATIONS), max(settings.tolerance, _HEAT_TOLERANCE), settings.memory
-    )
-    best = _rounds(racer, rounds, heat, first, [] if first is None else [first.value[None]])
-    starts = best.resume(torch.arange(len(racer), device=best.x.device))
-    final = racer.search(starts, settings._replace(tolerance=_FINAL * settings.tolerance))
-    return best.then(final._replace(residual=final.residual.minimum(best.residual)))
+def race(racer: Racer, rounds: Sequence[Round], settings: Settings, finalists: int = 1) -> Outcome:
+    """Run rounds of starts to a loose tolerance, and each draw's best few to the end."""
+    return _final(racer, _heats(racer, rounds, settings, finalists, None, []), settings)
 
 
 def sprint(racer: Racer, rounds: Sequence[Round], settings: Settings, likely: Tensor | bool = True) -> Outcome:
@@ -81,47 +69,57 @@ def sprint(racer: Racer, rounds: Sequence[Round], settings: Settings, likely: Te
 
     That is one where a rival start is far ahead after the first step, or where the search still gains late.
     """
-    draws, short = len(racer), settings._replace(iterations=min(settings.iterations, _SPRINT_ITERATIONS))
+    draws, short = len(racer), settings._replace(iterations=min(settings.iterations, 1))
     starts = racer.starts(range(1 + _RIVALS), settings)
     first = racer.search(Starts._make(x[:draws] for x in starts), settings)
     rivals = racer.search(Starts._make(x[draws:] for x in starts), short).value.view(-1, draws).amin(0)
-    early, late = (first.history[:, min(step, first.history.shape[1] - 1)] for step in (short.iterations, _LATE))
+    early, late = (first.history[:, min(step, first.history.shape[1] - 1)] for step in (1, _LATE))
     trusted = (early - rivals <= _AHEAD * early.abs()) & (late - first.value <= _LATE_GAIN * late.abs())
     doubted = (~(trusted & likely)).nonzero()[:, 0]
     if not len(doubted):
         return first
-    return first.with_rows(doubted, race(racer.take(doubted), rounds, settings, first.take(doubted)))
+    racer, own = racer.take(doubted), first.take(doubted)
+    best = _heats(racer, rounds, settings, 1, own, [own.value[None]])
+    return first.with_rows(doubted, _final(racer, best, settings))
 
 
-def _rounds(
-    racer: Racer, rounds: Sequence[Round], heat: Settings, best: Outcome | None, reached: list[Tensor]
+def _heats(
+    racer: Racer, rounds: Sequence[Round], settings: Settings, keep: int, best: Outcome | None, reached: list[Tensor]
 ) -> Outcome:
-    """`reached` has the values for which the starts so far were heading, each `(starts, n)`."""
-    for outcome in _searches(racer, range(sum(map(len, reached)), rounds[0].starts), heat):
-        best = better(len(racer), outcome, best)
-        reached = [*reached, (outcome.value - outcome.residual / 2 * outcome.value.abs()).view(-1, len(racer))]
+    """Each draw's `keep` best. `reached` has the values for which the starts so far were heading, `(starts, n)`."""
+    draws, (starts, enough) = len(racer), rounds[0]
+    heat = Settings(
+        min(settings.iterations, _HEAT_ITERATIONS), max(settings.tolerance, _HEAT_TOLERANCE), settings.memory
+    )
+    for outcome in _searches(racer, range(sum(map(len, reached)), starts), heat):
+        best = better(draws, outcome, best, keep)
+        reached = [*reached, (outcome.value - outcome.residual / 2 * outcome.value.abs()).view(-1, draws)]
     assert best is not None
-    agreeing = (torch.cat(reached) <= best.value + _SAME * best.value.abs()).sum(0)
-    open_draws = (agreeing < rounds[0].enough).nonzero()[:, 0]
-    if len(rounds) == 1 or not len(open_draws):
+    agreeing = (torch.cat(reached) <= best.value[:draws] + _SAME * best.value[:draws].abs()).sum(0)
+    if len(rounds) == 1 or not len(undecided := (agreeing < enough).nonzero()[:, 0]):
         return best
-    so_far = best.take(open_draws), [values[:, open_draws] for values in reached]
-    return best.with_rows(open_draws, _rounds(racer.take(open_draws), rounds[1:], heat, *so_far))
+    rows = torch.cat([undecided + place * draws for place in range(keep)])
+    so_far = best.take(rows), [values[:, undecided] for values in reached]
+    return best.with_rows(rows, _heats(racer.take(undecided), rounds[1:], settings, keep, *so_far))
+
+
+def _final(racer: Racer, best: Outcome, settings: Settings) -> Outcome:
+    """The finalists forget their curvature and must meet a finer tolerance, so that they leave any plateau."""
+    starts = best.resume(torch.arange(len(best.x), device=best.x.device) % len(racer))
+    final = racer.search(starts, settings._replace(tolerance=_FINAL * settings.tolerance))
+    return better(len(racer), best.then(final._replace(residual=final.residual.minimum(best.residual))))
 
 
 def _searches(racer: Racer, numbers: range, settings: Settings) -> Iterator[Outcome]:
-    on_cpu = racer.feasible_set.parts[0].weight.is_cpu
-    most = _MOST_VARIABLES["cpu"] * torch.get_num_threads() if on_cpu else _MOST_VARIABLES["accelerator"]
-    step = max(1, most // (len(racer) * racer.size))
+    step = max(1, racer.most_searches // len(racer))
     for first in range(0, len(numbers), step):
         yield racer.search(racer.starts(numbers[first : first + step], settings), settings)
 
 
-def better(draws: int, outcome: Outcome, earlier: Outcome | None) -> Outcome:
-    """Each draw's best among searches that come start by start. The earlier wins a tie, and a breakdown loses."""
-    if earlier is not None:
-        outcome = earlier.join(outcome)
+def better(draws: int, outcome: Outcome, earlier: Outcome | None = None, keep: int = 1) -> Outcome:
+    """Each draw's best, then its second best, up to `keep`. Searches come start by start, and a breakdown loses."""
+    outcome = outcome if earlier is None else earlier.join(outcome)
     if len(outcome.x) == draws:
         return outcome
-    ranks = outcome.value.where(outcome.residual >= -torch.inf, torch.inf).view(-1, draws).argmin(0)
-    return outcome.take(ranks * draws + torch.arange(draws, device=ranks.device))
+    ranks = outcome.value.masked_fill(outcome.residual.isnan(), torch.inf).view(-1, draws).argsort(dim=0, stable=True)
+    return outcome.take((ranks[:keep] * draws + torch.arange(draws, device=ranks.device)).flatten())

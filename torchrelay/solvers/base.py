@@ -98,11 +98,13 @@ _MOST_LAG = 10**-7.5
 def blocked_receivers(problem: Problem) -> Tensor:
     """`(n, J)`: the receivers with weight whose NMSE no design can lower by `LEAST_REACH`, and whose two hops together
     lie over 75 dB below those of the best placed one. So a network is not blocked for being weak as a whole."""
-    # A user's own objective has no weights by which to leave a receiver out.
-    wanted = (problem.weights > 0) & (problem.objective != FUNCTION)
     most, both = problem.reach
+    weak = most < LEAST_REACH * problem.topology.stream_counts(most.device)
+    # A user's own objective has no weights by which to leave a receiver out.
+    if problem.objective == FUNCTION or not weak.any():
+        return torch.zeros_like(weak)
+    wanted = problem.weights > 0
     both = both * wanted
-    weak = most < LEAST_REACH * both.new_tensor(problem.topology.streams)
     return wanted & weak & (both < _MOST_LAG * both.amax(1, keepdim=True))
 
 

@@ -21,7 +21,7 @@ _NO_GAIN = 1e-18
 
 
 class Recipes(NamedTuple):
-    """Ways to make a start from any draw's channels, recipe first."""
+    """Ways to make a start from any draw's channels, recipe first. They lie on the host."""
 
     B: Tensor
     """`(recipes, J, tx antennas, streams)`: a guess at each sender's directions, zero on the padding."""
@@ -34,16 +34,14 @@ class Recipes(NamedTuple):
     leads: Tensor
     """`(recipes, 2)`: on each hop, no user starts at more than this many times the weakest user's gain."""
 
-    def like(self, problem: Problem) -> "Recipes":
-        return Recipes._make(
-            x.to(problem.H.dtype if x.is_complex() else problem.weights.dtype).to(problem.H.device) for x in self
-        )
+    def to(self, dtype: torch.dtype) -> "Recipes":
+        return Recipes._make(x.to(dtype if x.is_complex() else dtype.to_real()) for x in self)
 
 
 def informed_start(problem: Problem) -> tuple[Tensor, Tensor]:
     """The conic solvers' start: a feasible `(B, F)` that is differentiable in the channels."""
     recipe = informed_recipe(problem.topology, problem.H.shape[-2], _LEAD_FOR_CONVEX_STEPS)
-    return to_design(problem, recipe_factors(problem, recipe.like(problem)))
+    return to_design(problem, recipe_factors(problem, recipe.to(problem.H.dtype)))
 
 
 def informed_recipe(topology: Topology, relay: int, lead: float = _LEAD) -> Recipes:
@@ -67,7 +65,7 @@ def recipe_factors(problem: Problem, recipes: Recipes) -> Factors:
     """The factors of every draw, recipe by recipe."""
     tasks = torch.arange(len(recipes.B) * len(problem), device=problem.H.device)
     (guess, U, focus, shared, leads), problem = (
-        (x[tasks // len(problem)] for x in recipes),
+        (x.to(tasks.device)[tasks // len(problem)] for x in recipes),
         problem[tasks % len(problem)],
     )
     focus, shared, Gh = focus.view(-1, 1, 1, 1), shared.view(-1, 1, 1, 1), by_sender(problem.G, problem).mH

@@ -87,6 +87,8 @@ def normalized(matrix: Tensor) -> Tensor:
 
 def broadcast_batches(shapes: dict[str, Sequence[int]]) -> torch.Size:
     """Broadcast the named batch shapes, or say which disagree."""
+    if len(given := set(map(tuple, shapes.values())) - {()}) <= 1:
+        return torch.Size(*given)
     try:
         return torch.Size(np.broadcast_shapes(*map(tuple, shapes.values())))
     except ValueError:
@@ -109,7 +111,7 @@ def select(x: Tensor, own: int, index: Any) -> Tensor:
 
 def finite_draws(*tensors: Tensor) -> Tensor:
     """`(n,)`: whether a draw is free of NaN and infinity in all of `tensors`, each `(n, ...)`."""
-    return torch.stack([(x.detach() * 0).unsqueeze(-1).flatten(1).sum(1) == 0 for x in tensors]).all(0)
+    return reduce(torch.add, [(x.detach() * 0).unsqueeze(-1).flatten(1).sum(1) for x in tensors]) == 0
 
 
 def for_draws(flags: Tensor, like: Tensor) -> Tensor:

@@ -22,13 +22,13 @@ from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.solvers.factors import Factors, by_sender, for_receivers, from_design, to_design
 from torchrelay.solvers.gradient.factored_mse import FactoredMse, factor_shape
 from torchrelay.solvers.gradient.formulation import FIRST_SCALE, RelayFormulation
-from torchrelay.solvers.gradient.starts import NAIVE, variations
+from torchrelay.solvers.gradient.starts import NAIVE, factored_recipes
 from torchrelay.solvers.naive import naive_design
 from torchrelay.solvers.starts import Recipes, recipe_factors
 from torchrelay.utils.tensors import pad_to
 
 _ALIKE = 3
-_ROUNDS = Round(3, 3), Round(5, 2), Round(13, 2), Round(21, 0)
+_ROUNDS = Round(5, 2), Round(13, 0)
 _ROUNDS_FOR_A_SUM = Round(4, 4), Round(12, 6), Round(28, 4), Round(64, 0)
 
 
@@ -106,9 +106,12 @@ class Factored(RelayFormulation):
 
     def varied(self, numbers: range) -> Tensor:
         problem = self.problem
-        recipes, streams = variations(problem.topology, problem.H.shape[-2], numbers, self.seed)
-        x = self.varied_by(recipes.like(problem)).view(len(numbers), len(problem), *factor_shape(problem))
-        x = (x * streams.to(x.dtype).to(x.device)[:, None, :, None, :, None, None]).flatten(2)
+        recipes, streams = factored_recipes(problem.topology, problem.H.shape[-2], numbers, self.seed, problem.H.dtype)
+        x = self.varied_by(recipes).view(len(numbers), len(problem), -1)
+        if streams is not None:
+            x = (x.unflatten(2, factor_shape(problem)) * streams.to(x.device)[:, None, :, None, :, None, None]).flatten(
+                2
+            )
         if NAIVE in numbers:
             x[numbers.index(NAIVE)] = self.naive[0]
         return x.flatten(0, 1)

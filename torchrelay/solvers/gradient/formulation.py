@@ -13,16 +13,15 @@ from torchrelay.model.problem import Problem, ScoredDesign
 from torchrelay.model.spans import Shrinker
 from torchrelay.optim.formulation import AsinhLevels, Levels, LogitLevels
 from torchrelay.optim.lbfgs import lbfgs
-from torchrelay.optim.race import Racer, Round, race
+from torchrelay.optim.race import Racer
 from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.solvers.gradient.starts import kind_of
 from torchrelay.utils.tensors import energy, finite_draws, map_tensors
 
 FIRST_SCALE = 0.3
 """For each transmitter; see `FeasibleSet.first_scale`."""
-ROUNDS = Round(8, 6), Round(20, 4), Round(40, 0)
-ROUNDS_FOR_A_SUM = Round(18, 6), Round(42, 4), Round(96, 0)
-"""A sum has an optimum for each choice of streams to give up."""
+# The searches that run at once stand for at most about this many channel entries. On a CPU it is for each thread.
+_MOST_ENTRIES = {"cpu": 2**23, "accelerator": 2**26}
 _PRELUDE_ITERATIONS, _PRELUDE_TOLERANCE, _QUIET = 40, 2e-2, 0.1
 _LEAST_UNIT = 1e-3  # of the gain over a network that delivers nothing
 
@@ -44,6 +43,12 @@ class RelayFormulation(Racer):
     @property
     def kernel_name(self) -> str:
         return "torch"
+
+    @property
+    def most_searches(self) -> int:
+        H, G = self.problem.H, self.problem.G
+        most = _MOST_ENTRIES["cpu"] * torch.get_num_threads() if H.is_cpu else _MOST_ENTRIES["accelerator"]
+        return most // (H.shape[1:].numel() + G.shape[1:].numel())
 
     def on(self, problem: Problem) -> Self:
         """The same formulation of another problem of these sizes."""
@@ -104,14 +109,11 @@ class RelayFormulation(Racer):
         return problem.term_count if problem.objective.is_built_in else problem[:1].unserved_terms().shape[1]
 
     def starts(self, numbers: range, settings: Settings) -> Starts:
-        starts = self.at(self.varied(numbers))
+        starts = self.at(self._prepared(self.varied(numbers), numbers, settings))
         if self.problem.init is not None and 0 in numbers:
             first = self.given_or(starts.x[: len(self)])
-            return Starts._make(
-                torch.cat([a, b[len(self) :]])
-                for a, b in zip(first, self._prepared(starts, numbers, settings), strict=True)
-            )
-        return self._prepared(starts, numbers, settings)
+            starts.x[: len(self)], starts.multipliers[: len(self)] = first.x, first.multipliers
+        return starts
 
     def given_or(self, x: Tensor) -> Starts:
         """One start for each draw: the user's, or else `x`. A design that delivers nothing cannot serve."""
@@ -127,16 +129,16 @@ class RelayFormulation(Racer):
         draws = torch.arange(len(x), device=x.device) % len(self)
         return Starts(draws, x, x.new_full((len(x), self.term_count), 1 / self.term_count), torch.zeros_like(draws))
 
-    def _prepared(self, starts: Starts, numbers: range, settings: Settings) -> Starts:
+    def _prepared(self, x: Tensor, numbers: range, settings: Settings) -> Tensor:
         """Move the fair starts towards the optimum of their own problem."""
-        problem, x = self.problem, starts.x.view(len(numbers), len(self), -1)
+        problem, x = self.problem, x.view(len(numbers), len(self), -1)
         short = Settings(min(settings.iterations, _PRELUDE_ITERATIONS), _PRELUDE_TOLERANCE, settings.memory)
         for quiet in False, True:
             chosen = [i for i, kind in enumerate(map(kind_of, numbers)) if kind.fair and kind.quiet == quiet]
             if chosen and (quiet or problem.objective != "max"):
                 fair = self.on(replace(problem.quieter(_QUIET) if quiet else problem, objective=as_objective("max")))
                 x[chosen] = fair.search(fair.at(x[chosen].flatten(0, 1)), short).x.view(len(chosen), len(self), -1)
-        return starts
+        return x.flatten(0, 1)
 
     @abstractmethod
     def design(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -152,6 +154,6 @@ class RelayFormulation(Racer):
             outcome = lbfgs(self.on(self.problem), starts, settings, compile=self.compile)
         return map_tensors(Tensor.clone, outcome)
 
+    @abstractmethod
     def best(self, settings: Settings) -> Outcome:
         """From as many starts as each draw turns out to need."""
-        return race(self, ROUNDS if self.term_count > 1 else ROUNDS_FOR_A_SUM, settings)

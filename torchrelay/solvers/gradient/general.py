@@ -7,7 +7,6 @@ antenna. Every power is a sum of squares of entries of `x`, and the limits of `m
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,13 +14,26 @@ from torchrelay.model.limits import relay_limits, source_limits
 from torchrelay.model.signal import relay_antenna_powers, row_energies, side_by_side
 from torchrelay.optim.feasible import FeasibleSet, Part, without_implied
 from torchrelay.optim.formulation import Gradient
+from torchrelay.optim.race import Round, race
+from torchrelay.optim.search import Outcome, Settings
 from torchrelay.solvers.gradient.formulation import FIRST_SCALE, RelayFormulation
-from torchrelay.solvers.gradient.general_errors import block_filters, error_covariances, orthonormalized, relayed
-from torchrelay.solvers.gradient.starts import noise, variations
+from torchrelay.solvers.gradient.general_errors import (
+    block_filters,
+    error_covariances,
+    orthonormalized,
+    relay_columns,
+    relayed,
+)
+from torchrelay.solvers.gradient.starts import general_start
 from torchrelay.solvers.naive import naive_design
 from torchrelay.utils.devices import to_double
 from torchrelay.utils.linalg import identity, solution
-from torchrelay.utils.tensors import energy, normalized
+from torchrelay.utils.tensors import energy
+
+_ROUNDS = Round(8, 6), Round(20, 4), Round(40, 0)
+# A sum has an optimum for each choice of streams to give up.
+_ROUNDS_FOR_A_SUM = Round(18, 6), Round(42, 4), Round(82, 0)
+_FINALISTS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +53,7 @@ class General(RelayFormulation):
         sources = Part((len(used), streams, used.shape[1], 2), like.new_ones(len(used)), at_sources)
         antennas = topology.in_blocks(used.new_ones(self.problem.H.shape[-2], 1)).flatten()
         at_relay = without_implied(relay_limits(topology, extras, like), antennas)
-        rows = topology.block_size if topology.passive or topology.block_size == 1 else None
-        relay = Part((1, rows or topology.nodes * max(topology.streams), len(antennas), 2), like.new_ones(1), at_relay)
+        relay = Part((1, relay_columns(topology), len(antennas), 2), like.new_ones(1), at_relay)
         return FeasibleSet((sources, relay), self.sizes[1])
 
     @cached_property
@@ -87,9 +98,7 @@ class General(RelayFormulation):
         return B, self.problem.topology.as_relay(relayed(self.problem, self._uplinks.flatten(2, 3), B, T)[0].F)
 
     def point(self, B: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
-        return self.pack(B, self._relay_variables(B, F)), B.real.new_full(
-            (len(B), self.term_count), 1 / self.term_count
-        )
+        return (x := self.pack(B, self._relay_variables(B, F))), self.at(x).multipliers
 
     def _relay_variables(self, B: Tensor, F: Tensor) -> Tensor:
         """The `T` of a design, less any noise that `F` forwards from outside the span of the signals."""
@@ -98,9 +107,9 @@ class General(RelayFormulation):
             # For any A, the columns of A + F conj(A) are those of a Takagi factor, mixed by a real matrix.
             turns = torch.polar(*B.real.new_tensor([[1, 1, 1], [0, 1, 2]])).view(3, 1, 1, 1, 1)
             T = turns * identity(F.shape[-1], F) + F * turns.conj()
-            _, root = orthonormalized(problem, T)
+            _, root = orthonormalized(topology, T)
             best = energy(root).nan_to_num(torch.inf).argmin(0)[None, ..., None, None]
-            return orthonormalized(problem, T.take_along_dim(best, 0)[0])[0]
+            return orthonormalized(topology, T.take_along_dim(best, 0)[0])[0]
         S, T = topology.in_blocks(side_by_side(problem.H @ B)), topology.as_blocks(F)
         if topology.block_size != 1:
             R = to_double(block_filters(problem, S)[0]) @ to_double(S)
@@ -121,18 +130,10 @@ class General(RelayFormulation):
         return self.point(*naive_design(self.problem))[0]
 
     def varied(self, numbers: range) -> Tensor:
-        problem, topology, host, seed = self.problem, self.problem.topology, torch.device("cpu"), self.seed
-        recipes, streams = variations(topology, problem.H.shape[-2], numbers, seed)
-        rows, columns = self.feasible_set.parts[1].shape[1:3]
-        T = torch.stack([noise(np.random.default_rng([seed, number, 1]), columns, rows) for number in numbers])
-        T = T.unflatten(1, self._uplinks.shape[2:4]) * topology.in_blocks(
-            torch.ones(problem.H.shape[-2], 1, device=host)
-        )
-        if topology.passive:
-            T = orthonormalized(problem, T)[0]
-        elif topology.block_size != 1:
-            T = T * (streams * topology.precoder_mask(host)[:, 0]).flatten(1)[:, None, None]
-        B = normalized(recipes.B * streams.unsqueeze(2)) * streams.amax(2)[..., None, None]
-        B = normalized(B.flatten(1, 2)).view_as(B) if topology.base_station else B
-        x = self.pack(B, normalized(T.flatten(1, 2)).view_as(T))
+        problem = self.problem
+        each = [general_start(problem.topology, problem.H.shape[-2], number, self.seed) for number in numbers]
+        x = self.pack(*map(torch.stack, zip(*each, strict=True)))
         return x.to(problem.weights.dtype).to(problem.H.device).repeat_interleave(len(problem), 0)
+
+    def best(self, settings: Settings) -> Outcome:
+        return race(self, _ROUNDS if self.term_count > 1 else _ROUNDS_FOR_A_SUM, settings, _FINALISTS)

@@ -21,6 +21,7 @@ from torch import Tensor
 
 from torchrelay.model.problem import Problem
 from torchrelay.model.signal import reception_of, relay_noise, row_energies, side_by_side
+from torchrelay.model.topology import Topology
 from torchrelay.utils.linalg import identity, inverse
 from torchrelay.utils.tensors import energy, product
 
@@ -30,6 +31,12 @@ class Sent(NamedTuple):
 
     signals: Tensor
     F: Tensor
+
+
+def relay_columns(topology: Topology) -> int:
+    """Those of each block's `T`."""
+    size = topology.block_size
+    return size if size and (topology.passive or size == 1) else topology.nodes * max(topology.streams)
 
 
 def error_covariances(
@@ -99,15 +106,15 @@ def block_filters(problem: Problem, S: Tensor) -> tuple[Tensor, Callable[[Tensor
     return filters.mH if wide else filters, gradient
 
 
-def orthonormalized(problem: Problem, T: Tensor) -> tuple[Tensor, Tensor]:
+def orthonormalized(topology: Topology, T: Tensor) -> tuple[Tensor, Tensor]:
     """`U`, zero on the padding, and the inverse of the Cholesky factor of `T^H T`."""
-    T, padding = problem.topology.without_padding(T), ~problem.topology.block_mask(T.device)
+    T, padding = topology.without_padding(T), ~topology.block_mask(T.device)
     root = _inverse_cholesky(product(T.mH, T) + torch.diag_embed(padding))
     return product(T, root.mH), root
 
 
 def _reflected(problem: Problem, S: Tensor, T: Tensor) -> tuple[Sent, Callable[[Sent], Any]]:
-    U, root = orthonormalized(problem, T)
+    U, root = orthonormalized(problem.topology, T)
     F = product(U, U.mT)
 
     def gradient(d: Sent) -> tuple[Tensor, Tensor, int]:

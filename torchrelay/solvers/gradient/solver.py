@@ -82,7 +82,8 @@ class ProjectedGradient(Solver):
         recording = problem.needs_gradient
         # A formulation may need autograd, whatever mode the caller is in.
         with torch.inference_mode(False), torch.set_grad_enabled(recording):
-            problem = problem.map_tensors(lambda x: x.clone() if x.is_inference() else x)
+            if any(map(Tensor.is_inference, problem.tensors())):
+                problem = problem.map_tensors(Tensor.clone)
             return serving_the_rest(problem, self._by_precision)
 
     def kernel_name(self, problem: Problem) -> str:

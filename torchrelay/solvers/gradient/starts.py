@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchrelay.model.topology import Topology
+from torchrelay.solvers.gradient.general_errors import orthonormalized, relay_columns
 from torchrelay.solvers.starts import Recipes, can_share, direction_masks, informed_recipe
-from torchrelay.utils.tensors import map_tensors
+from torchrelay.utils.tensors import energy, normalized
 
 
 class Kind(NamedTuple):
@@ -48,34 +49,44 @@ def kind_of(number: int) -> Kind:
     return Kind() if number <= NAIVE else _CYCLE[(number - NAIVE - 1) % len(_CYCLE)]
 
 
-class Variations(NamedTuple):
-    """For some starts, in double precision on the host."""
-
-    recipes: Recipes
-    streams: Tensor
-    """`(starts, J, streams)`: a factor for each stream's amplitude."""
-
-
 @lru_cache(64)
-def variations(topology: Topology, relay: int, numbers: range, seed: int) -> Variations:
-    return map_tensors(lambda *parts: torch.cat(parts), *(_variation(topology, relay, i, seed) for i in numbers))
+def factored_recipes(
+    topology: Topology, relay: int, numbers: range, seed: int, dtype: torch.dtype
+) -> tuple[Recipes, Tensor | None]:
+    """On the host. If any start is thinned, a factor for each stream's amplitude follows, `(starts, J, streams)`."""
+    recipes, streams = zip(*(_recipe(topology, relay, number, seed) for number in numbers), strict=True)
+    factors = torch.stack(streams).to(dtype.to_real())
+    return Recipes._make(map(torch.cat, zip(*recipes, strict=True))).to(dtype), None if (
+        factors == 1
+    ).all() else factors
 
 
-def _variation(topology: Topology, relay: int, number: int, seed: int) -> Variations:
+@lru_cache(256)
+def general_start(topology: Topology, relay: int, number: int, seed: int) -> tuple[Tensor, Tensor]:
+    """`B` and the blocks of `T` at full power, in double precision on the host."""
+    (recipe, streams), host = _recipe(topology, relay, number, seed), torch.device("cpu")
+    B = normalized(recipe.B[0] * streams.unsqueeze(1)) * streams.amax(1)[:, None, None]
+    T = topology.in_blocks(_noise(np.random.default_rng([seed, number, 1]), relay, relay_columns(topology)))
+    if topology.passive:
+        T = orthonormalized(topology, T)[0]
+    elif topology.block_size != 1:
+        T = T * (streams * topology.precoder_mask(host)[:, 0]).flatten()
+    return B / energy(B).sum().sqrt() if topology.base_station else B, T / energy(T).sum().sqrt()
+
+
+def _recipe(topology: Topology, relay: int, number: int, seed: int) -> tuple[Recipes, Tensor]:
     random, kind = np.random.default_rng([seed, number]), kind_of(number)
     from_last = np.array(topology.streams)[:, None] - np.arange(max(topology.streams))
     thinned = kind.thinned & (random.random((topology.nodes, 1)) < _THIN_CHANCE**from_last)
     thinned |= kind.selective & (random.random((topology.nodes, 1)) < _THIN_CHANCE)
-    streams = torch.from_numpy(np.where(thinned, _THINNED, 1))[None]
+    streams = torch.from_numpy(np.where(thinned, _THINNED, 1))
     if number == INFORMED:
-        return Variations(informed_recipe(topology, relay), streams)
-    B, U = (mask * noise(random, 1, *mask.shape) for mask in direction_masks(topology))
+        return informed_recipe(topology, relay), streams
+    B, U = (mask * _noise(random, 1, *mask.shape) for mask in direction_masks(topology))
     leads = 10 ** ((random.uniform(*_LEADS_DB, 2) if kind.focused else np.full(2, _NO_LEAD_DB)) / 10)
     shared = can_share(topology, relay) and random.random() < 0.5
-    return Variations(
-        Recipes(B, U, *(torch.from_numpy(np.array([x], float)) for x in (kind.focused, shared, leads))), streams
-    )
+    return Recipes(B, U, *(torch.from_numpy(np.array([x], float)) for x in (kind.focused, shared, leads))), streams
 
 
-def noise(random: np.random.Generator, *shape: int) -> Tensor:
+def _noise(random: np.random.Generator, *shape: int) -> Tensor:
     return torch.view_as_complex(torch.from_numpy(random.normal(size=(*shape, 2))))

@@ -17,7 +17,6 @@ from torchrelay.model.topology import Topology
 from torchrelay.optim.formulation import HEADROOM, RESOLVED, Gradient
 from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.optim.step import TUNING, first_progress
-from torchrelay.solvers.factors import Factors
 from torchrelay.solvers.gradient.factored import Factored, is_factorable
 from torchrelay.solvers.gradient.formulation import RelayFormulation
 from torchrelay.solvers.gradient.general import General
@@ -92,11 +91,7 @@ class Native(RelayFormulation):
 
     @property
     def shrinker(self) -> Shrinker:
-        return (
-            Shrinker()
-            if any(x.requires_grad for x in (self.problem.H, self.problem.G))
-            else NativeShrinker(self.variant)
-        )
+        return Shrinker() if self.problem.needs_gradient else NativeShrinker(self.variant)
 
     def terms(self, x: Tensor) -> tuple[Tensor, Gradient]:
         if torch.is_grad_enabled():
@@ -128,8 +123,7 @@ class NativeFactored(Native, Factored):
         return self._data_of(self._spans[0].H, self._spans[0].G)
 
     def varied_by(self, recipes: Recipes) -> Tensor:
-        M = recipes.B.new_zeros(*recipes.B.shape[:2], 1, 1).expand(-1, -1, *recipes.B.shape[-1:] * 2)
-        return self._call("start", self.pack(Factors(recipes.B, recipes.U, M, M)), *recipes[2:])[0]
+        return self._call("start", *recipes)[0]
 
     @cached_property
     def naive(self) -> tuple[Tensor, Tensor]:

@@ -65,15 +65,18 @@ nb::list in_formulation(nb::handle data, Function function) {
   });
 }
 
-nb::list start(Index threads, nb::handle data, nb::handle guesses, nb::handle focus, nb::handle shared,
+nb::list start(Index threads, nb::handle data, nb::handle B, nb::handle U, nb::handle focus, nb::handle shared,
                nb::handle leads) {
   return in_precision(data.attr("H"), [&](auto real) {
     using Real = decltype(real);
     const Problem<Real> problem = checked_paper_problem<Real>(data);
-    const Index count = nb::len(focus), size = problem.shape.layout.padded_reals;
-    const Recipes<Real> recipes{checked<Real>("guesses", guesses, {count, size}),
-                                checked<Real>("focus", focus, {count}), checked<Real>("shared", shared, {count}),
-                                checked<Real>("leads", leads, {count, 2})};
+    const Shape& shape = problem.shape;
+    const Index count = nb::len(focus), size = shape.layout.padded_reals;
+    const Recipes<Real> recipes{
+        checked<std::complex<Real>>("B", B, {count, shape.nodes(), shape.most_tx, shape.most_streams}),
+        checked<std::complex<Real>>("U", U, {count, shape.nodes(), shape.most_rx, shape.most_streams}),
+        checked<Real>("focus", focus, {count}), checked<Real>("shared", shared, {count}),
+        checked<Real>("leads", leads, {count, 2})};
     nb::list results;
     Real* x = new_array<Real>(results, {count * problem.draws, size});
     for_each_task<Starter<Real>, Lanes<Real>>(threads, count * problem.draws, problem, recipes, x);

@@ -51,7 +51,7 @@ struct View {
   View corner(Index height, Index width) const { return {data, height, width, stride}; }
 
   template <class Function>
-  void each(Function function) const {
+  [[gnu::always_inline]] void each(Function function) const {
     for (Index row = 0; row < rows; ++row)
       for (Index column = 0; column < columns; ++column) function(row, column);
   }
@@ -72,7 +72,7 @@ class Matrix : public View<V> {
 
 // Re tr(a^H b).
 template <class V>
-V inner(View<V> a, View<V> b) {
+[[gnu::always_inline]] inline V inner(View<V> a, View<V> b) {
   V re{}, im{};
   a.each([&](Index i, Index j) { re += a(i, j).re * b(i, j).re, im += a(i, j).im * b(i, j).im; });
   return re + im;

@@ -8,10 +8,11 @@
 
 namespace torchrelay {
 
-// The arrays of `Recipes`, with the guesses in the layout of `x`.
+// The arrays of `Recipes`.
 template <class Real>
 struct Recipes {
-  const Real *guesses, *focus, *shared, *leads;
+  const std::complex<Real>*B, *U;
+  const Real *focus, *shared, *leads;
 };
 
 // Task `i` is draw `i % draws` under recipe `i / draws`.
@@ -45,7 +46,13 @@ class Starter {
   void load(int lane, Index task) {
     const Index draw = task % problem_.draws, recipe = task / problem_.draws;
     channels_.load(lane, problem_, draw);
-    shape_.layout.load(guesses_.data(), lane, recipes_.guesses, recipe);
+    const auto guess = [&](Index j, Factor which, const std::complex<Real>* all, Index antennas) {
+      const View<V> to = shape_.factor(guesses_.data(), j, which);
+      all += (recipe * shape_.nodes() + j) * antennas * shape_.most_streams;
+      to.each([&](Index i, Index k) { put(to(i, k), lane, std::conj(all[k * shape_.most_streams + i])); });
+    };
+    for (Index j = 0; j < shape_.nodes(); ++j)
+      guess(j, kB, recipes_.B, shape_.most_tx), guess(j, kU, recipes_.U, shape_.most_rx);
     focus_[lane] = recipes_.focus[recipe], shared_[lane] = shape_.two_way ? recipes_.shared[recipe] : 0;
     up_.lead[lane] = recipes_.leads[2 * recipe], down_.lead[lane] = recipes_.leads[2 * recipe + 1];
     for (Index j = 0; j < shape_.nodes(); ++j)
