@@ -96,7 +96,7 @@ def test_each_method_finds_the_optimum():
     assert all(flags.any() and not flags.all() for flags in optimum.active[0][:2]) and optimum.active[0][2].any()
     assert (optimum.tied.sum(1) > 1).any() and not optimum.tied.all()
 
-    for method in race, sprint:
+    for method in race, partial(sprint, likely=torch.zeros(DRAWS).bool()):
         raced = method(problem, [Round(3, 3), Round(5, 0)], SETTINGS)
         assert raced.converged(SETTINGS).all()
         assert_close(raced.value, value, rtol=3e-4, atol=0)

@@ -51,7 +51,7 @@ def test_a_draw_goes_on_until_enough_starts_agree(finalists):
 
 
 def test_only_a_first_start_that_falls_behind_has_to_race():
-    outcome = sprint(problem := wells(), ROUNDS, SETTINGS)
+    outcome = sprint(problem := wells(), ROUNDS, SETTINGS, torch.ones(3).bool())
     assert outcome.value.tolist() == pytest.approx([2, 2, 1.5], rel=1e-4)
     assert problem.asked[:2] == [([0, 1, 2], 3), ([1, 2], 2)]
 

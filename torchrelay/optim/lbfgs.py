@@ -83,9 +83,7 @@ def _advance(outcome: Outcome, states: Sequence[State], settings: Settings) -> O
     numbers = zip(*((state.value, state.progress, state.gap) for state in states), strict=True)
     values, progress, gap = (torch.cat(columns, 1) for columns in numbers)
     counts = outcome.iterations.unsqueeze(1) + torch.arange(1, len(states) + 1, device=gap.device)
-    remaining = (TUNING.gap_weight * gap).addcmul(
-        progress, counts.clamp_min(TUNING.quick_search).to(gap.dtype) / TUNING.quick_search
-    )
+    remaining = gap.addcmul(progress, counts.clamp_min(TUNING.quick_search).to(gap.dtype) / TUNING.quick_search)
     residuals = torch.cat([outcome.residual.unsqueeze(1), remaining], 1).cummin(1)
     taken = (residuals.values[:, :-1] >= settings.goal(gap.dtype)) & (counts <= settings.iterations)
     bests = torch.cat([outcome.value.unsqueeze(1), values.masked_fill(~taken, torch.inf)], 1).cummin(1)

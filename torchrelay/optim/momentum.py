@@ -77,7 +77,7 @@ def momentum(formulation: Formulation, starts: Starts, settings: Settings) -> Ou
         merit = merit_at(log_multipliers, x)
         history.append(merit.value)
 
-    residual = progress / (1 - _MOMENTUM) + TUNING.gap_weight * merit.lead.detach().amax(1)
+    residual = progress / (1 - _MOMENTUM) + merit.lead.detach().amax(1)
     counts, best = torch.full_like(starts.spent, settings.iterations), torch.stack(history, 1).cummin(1).values
     return Outcome(x, merit.value, counts, residual, merit.shares, curvature.scale.detach(), best)
 

@@ -64,15 +64,15 @@ def race(racer: Racer, rounds: Sequence[Round], settings: Settings, finalists: i
     return _final(racer, _heats(racer, rounds, settings, finalists, None, []), settings)
 
 
-def sprint(racer: Racer, rounds: Sequence[Round], settings: Settings, likely: Tensor | bool = True) -> Outcome:
+def sprint(racer: Racer, rounds: Sequence[Round], settings: Settings, likely: Tensor) -> Outcome:
     """For a first start that is `likely` to be near the best optimum. Only a draw that casts doubt on it has a race.
 
     That is one where a rival start is far ahead after the first step, or where the search still gains late.
     """
-    draws, short = len(racer), settings._replace(iterations=min(settings.iterations, 1))
-    starts = racer.starts(range(1 + _RIVALS), settings)
-    first = racer.search(Starts._make(x[:draws] for x in starts), settings)
-    rivals = racer.search(Starts._make(x[draws:] for x in starts), short).value.view(-1, draws).amin(0)
+    draws, starts = len(racer), racer.starts(range(1 + _RIVALS), settings)
+    starts.spent[draws:] = max(settings.iterations - 1, 0)
+    outcome = racer.search(starts, settings)
+    first, rivals = Outcome._make(x[:draws] for x in outcome), outcome.value[draws:].view(-1, draws).amin(0)
     early, late = (first.history[:, min(step, first.history.shape[1] - 1)] for step in (1, _LATE))
     trusted = (early - rivals <= _AHEAD * early.abs()) & (late - first.value <= _LATE_GAIN * late.abs())
     doubted = (~(trusted & likely)).nonzero()[:, 0]
@@ -80,7 +80,10 @@ def sprint(racer: Racer, rounds: Sequence[Round], settings: Settings, likely: Te
         return first
     racer, own = racer.take(doubted), first.take(doubted)
     best = _heats(racer, rounds, settings, 1, own, [own.value[None]])
-    return first.with_rows(doubted, _final(racer, best, settings))
+    cleared = (own.value - best.value <= settings.tolerance * own.value.abs()) & likely[doubted]
+    if not len(left := (~cleared).nonzero()[:, 0]):
+        return first
+    return first.with_rows(doubted[left], _final(racer.take(left), best.take(left), settings))
 
 
 def _heats(

@@ -47,7 +47,6 @@ class Tuning(NamedTuple):
     """In tolerances. It takes some iterations to fade, so no search stops before it has seen any curvature."""
     quick_search: float = 25.0
     """A search that has taken more iterations has more left to gain at the same rate of progress."""
-    gap_weight: float = 1.5
 
 
 TUNING = Tuning()

@@ -117,7 +117,7 @@ class ProjectedGradient(Solver):
 
     def _design(self, problem: Problem) -> Result:
         formulation, numbers = self._formulation(problem), range(1 + (self.restarts or 0))
-        settings = Settings(self.max_iterations, self.tolerance, self.memory)
+        settings = Settings(min(self.max_iterations, 2**62), self.tolerance, self.memory)
         # What is unrolled runs alike with and without a gradient, so that a model is used as it was trained.
         if self._unrolls(problem):
             outcome = _unrolled(formulation, numbers, settings)

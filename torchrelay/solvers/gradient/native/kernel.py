@@ -103,7 +103,7 @@ class Native(RelayFormulation):
         return lambda x, weights: self._call("terms", x, weights)[1]
 
     def search(self, starts: Starts, settings: Settings) -> Outcome:
-        stopping = min(settings.iterations, 2**62), settings.goal(starts.x.dtype), first_progress(settings)
+        stopping = settings.iterations, settings.goal(starts.x.dtype), first_progress(settings)
         arguments = self.data, self.sizes, Starts._make(map(_array, starts)), *stopping, settings.memory, TUNING
         return Outcome(*_call(self.variant, "search", len(starts.x), *arguments))
 

@@ -101,7 +101,7 @@ Tuning<Real> read_tuning(nb::handle tuning, nb::handle sizes, const Layout& layo
   Tuning<Real> numbers;
 #define READ(name) numbers.name = field<Real>(tuning, #name)
   READ(stride), READ(fading), READ(first_sharpness), READ(most_sharpness), READ(sharpen), READ(multiplier_rate);
-  READ(multiplier_drop), READ(slack), READ(quick_search), READ(gap_weight);
+  READ(multiplier_drop), READ(slack), READ(quick_search);
 #undef READ
   numbers.block_weights = nb::cast<std::vector<Real>>(sizes[0]), numbers.first_scale = nb::cast<Real>(sizes[1]);
   require(numbers.block_weights.size() == layout.blocks.size(), "block_weights must have one entry for each block");

@@ -98,8 +98,7 @@ class Searcher {
     V counts{};
     for (int lane = 0; lane < kLanes<V>; ++lane) counts[lane] = Real(++slots_[lane].iterations);
     const V quick = splat<V>(searches_.tuning.quick_search);
-    const V remaining =
-        searches_.tuning.gap_weight * stepper_.gap + stepper_.progress * (at_least(counts, quick) / quick);
+    const V remaining = stepper_.gap + stepper_.progress * (at_least(counts, quick) / quick);
     const Mask<V> better = stepper_.value <= best_, closer = ~(remaining > residual_);
     best_ = better ? stepper_.value : best_, residual_ = closer ? remaining : residual_;
     for (std::size_t i = 0; i < best_x_.size(); ++i) best_x_[i] = choose(better, stepper_.x[i], best_x_[i]);

@@ -11,8 +11,7 @@ namespace torchrelay {
 
 template <class Real>
 struct Tuning {
-  Real stride, fading, first_sharpness, most_sharpness, sharpen, multiplier_rate, multiplier_drop, slack, quick_search,
-      gap_weight;
+  Real stride, fading, first_sharpness, most_sharpness, sharpen, multiplier_rate, multiplier_drop, slack, quick_search;
   // From the feasible set.
   Real first_scale;
   std::vector<Real> block_weights;
