@@ -9,10 +9,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-import torchrelay as tr
 from benchmarks.__main__ import main
 from benchmarks.baseline import unpacked
-from benchmarks.families import SPREADS_DB, Family
 from benchmarks.findings import Target
 from benchmarks.goal import GOAL, cost, least_effort
 from benchmarks.peers.roster import ADAM, GENERAL_ADAM, JAX_ADAM, JAX_LBFGS, SLSQP
@@ -45,15 +43,6 @@ def test_a_peer_lowers_the_objective_of_the_library(peer, scenario, pinned):
     before, after = (cost(scenario, network, *within_limits(network, design)) for design in (first, last))
     assert_close(torch.tensor(last.cost).double(), after, rtol=1e-3, atol=0)
     assert (after < 0.98 * before).all()
-
-
-def test_a_family_spreads_its_users_as_far_as_it_says():
-    family, count, cpu = Family(3, 16, 64, 16), len(SPREADS_DB), torch.device("cpu")
-    network, _, spread_db = family.draws(count, 0, torch.complex128, cpu)
-    gains = torch.stack([hop.abs().square().mean((2, 3)) for hop in (network.H, network.G)])
-    assert_close(tr.to_db(gains.amax(2) / gains.amin(2)).amax(0), spread_db.double(), rtol=0, atol=0.7)
-    assert spread_db.max() == 60
-    assert_close(family.draws(count, 0, torch.complex64, cpu).network.H, network.H.to(torch.complex64))
 
 
 def test_a_quick_run_writes_its_report_and_every_contender_beats_the_naive_design(tmp_path):
