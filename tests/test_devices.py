@@ -10,9 +10,10 @@ import torchrelay as tr
 from tests.simulated_device import DEVICE, hardware
 from tests.solvers.gradient.networks import arguments, assert_sound, extras_of, network
 from torchrelay.channels import estimate
+from torchrelay.optim import lbfgs
 from torchrelay.optim.step import Stepper
 from torchrelay.solvers import solve
-from torchrelay.solvers.gradient import solver
+from torchrelay.utils import linalg
 from torchrelay.utils.tensors import map_tensors
 
 SHORT = tr.ProjectedGradient(max_iterations=4, restarts=1)
@@ -32,7 +33,7 @@ def of_the_paper(draws, two_way):
     )
 
 
-@pytest.mark.parametrize(("two_way", "operators", "reads"), [(False, 14_000, 30), (True, 60_000, 60)])
+@pytest.mark.parametrize(("two_way", "operators", "reads"), [(False, 14_000, 70), (True, 60_000, 90)])
 def test_the_cost_of_a_default_solve(two_way, operators, reads):
     net = of_the_paper(256, two_way)
     with hardware() as used:
@@ -57,7 +58,14 @@ def test_an_iteration_with_its_share_of_the_bookkeeping_has_at_most_160_operator
 
 @pytest.mark.parametrize(
     ("kind", "names", "objective"),
-    [("uneven", "", "max"), ("two_way_uneven", "", "max"), ("uneven", "loose direct errors", "min_rate")],
+    [
+        ("uneven", "", "max"),
+        ("two_way_uneven", "", "max"),
+        ("uneven", "loose direct errors", "min_rate"),
+        ("one_way", "", "sum_rate"),
+        ("uneven", "relays", "max"),
+        ("one_way", "groups direct", "sum_rate"),
+    ],
 )
 def test_an_iteration_could_be_replayed_as_a_graph(kind, names, objective, monkeypatch):
     """It never meets the host, and it runs the same operators on the same shapes each time."""
@@ -71,7 +79,7 @@ def test_an_iteration_could_be_replayed_as_a_graph(kind, names, objective, monke
 
     monkeypatch.setattr(Stepper, "__call__", watched)
     given = arguments(kind)
-    tr.solve(tr.Network(**given, **extras_of(given, names)).to(DEVICE), SHORT, objective=objective)
+    tr.solve(tr.Network(**given | extras_of(given, names)).to(DEVICE), SHORT, objective=objective)
     assert len(steps) >= 5 and all(each == steps[-1] for each in steps[-4:])
     assert not any(used.reads or used.copies for used, _ in steps)
 
@@ -229,7 +237,7 @@ def test_each_switch_for_tf32_is_overridden_and_left_as_it_was(switch):
 
 
 def test_no_routine_gets_more_matrices_than_the_device_takes(monkeypatch):
-    for module in (solve, solver):
+    for module in (solve, linalg, lbfgs):
         monkeypatch.setattr(module, "MOST_MATRICES", 16)
     net = network("two_way", 9)
     with hardware(most_matrices=16):

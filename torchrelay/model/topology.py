@@ -83,7 +83,7 @@ class Topology:
         """`(J, streams, J * streams)`: true where a receiver's output should equal a sent stream."""
         width = max(self.streams)
         select = torch.eye(self.nodes * width, dtype=torch.bool, device=device).unflatten(0, (self.nodes, width))
-        return select.roll(self.wanted[0], 0) & _below(self.streams, device).unsqueeze(-1)
+        return select.roll(self.wanted[0], 0) & self.precoder_mask(device)[:, 0].unsqueeze(-1)
 
     @_once_for_each_device
     def precoder_mask(self, device: torch.device) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrelay.optim.formulation import Formulation, Levels
 from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.optim.step import TUNING, State, Stepper, compiled_stepper, initial_state
+from torchrelay.utils.linalg import MOST_MATRICES
 from torchrelay.utils.tensors import map_tensors
 
 # Iterations between two looks at the stopping flags, which are the only waits for the device.
@@ -36,7 +37,7 @@ def lbfgs(formulation: Formulation, starts: Starts, settings: Settings, *, compi
     x, device = starts.x, "cpu" if starts.x.is_cpu else "accelerator"
     stepper = compiled_stepper() if compile else Stepper()
     fitting = max(_LEAST_BATCH, _BATCH_BYTES // (x.shape[1] * x.element_size())) * torch.get_num_threads()
-    batch_size = fitting if x.is_cpu else len(x)
+    batch_size = fitting if x.is_cpu else MOST_MATRICES
     slack = x.new_full((), 4 * torch.finfo(x.dtype).eps + TUNING.slack * max(settings.goal(x.dtype), 0))
     groups = torch.arange(len(x), device=x.device).chunk(-(-len(x) // batch_size))
     batches = [_first_batch(formulation, places, starts.take(places), settings) for places in groups]

@@ -3,7 +3,7 @@
 import torch
 
 import torchrelay as tr
-from torchrelay.model.problem import unit_channels
+from torchrelay.model.problem import unit_channels, unit_extras
 
 # pairs, source antennas, relay antennas, destination antennas, two-way, streams
 KINDS = {
@@ -48,6 +48,11 @@ def extras_of(given, names):
         "equal": {"source_antenna_power": 6 / max(topology.tx_antennas), "relay_antenna_power": 40 / relay},
         "tight": {"source_antenna_power": 2.5, "relay_antenna_power": 35 / relay},
         "loose": {"source_antenna_power": 4.2, "relay_antenna_power": 40 / relay * torch.linspace(0.6, 1.8, relay)},
+        "relays": {"relay_block_size": [1, relay - 3, 2], "relay_block_power": [9, 20, 18]},
+        "repeaters": {"relay_block_size": 1, "full_duplex": True},
+        "surface": {"passive": True, "relay_power": None},
+        "groups": {"passive": True, "relay_power": None, "relay_block_size": [1, relay - 3, 2]},
+        "station": {"base_station": True, "source_power": 9},
         "direct": {"direct": 0.4 * direct},
         "errors": {"h_error_variance": 0.03, "g_error_variance": torch.linspace(0, 0.02, pairs)},
     }
@@ -56,7 +61,8 @@ def extras_of(given, names):
 
 def unit_problem(net, objective="max", weights=1):
     H, G = unit_channels(net)
-    return tr.Problem(H, G, weights * torch.ones_like(net.source_power), net.topology, objective, None, "unroll")
+    weights = weights * torch.ones_like(net.source_power)
+    return tr.Problem(H, G, weights, net.topology, objective, None, "unroll", unit_extras(net))
 
 
 def loads(net, B, F):

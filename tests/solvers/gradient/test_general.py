@@ -1,5 +1,7 @@
 """Problems beyond the paper's, against closed forms and SciPy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -7,7 +9,9 @@ from scipy.optimize import minimize
 from torch.testing import assert_close
 
 import torchrelay as tr
-from tests.solvers.gradient.networks import arguments, extras_of, network
+from tests.solvers.gradient.networks import arguments, extras_of, network, unit_problem
+from torchrelay.model.signal import reception
+from torchrelay.solvers.gradient.general import General
 
 TIGHT = tr.ProjectedGradient(tolerance=1e-7, memory=10, restarts=0)
 
@@ -146,7 +150,7 @@ def test_a_user_without_a_path_to_the_relay_is_blocked_unless_it_has_a_direct_li
         ({"objective": lambda E: E.real.sum((2, 3)), "weights": [1, 2]}, "weights have no meaning"),
         ({"objective": "sum_rate", "solver": tr.Alternating()}, "objective for Alternating .* got 'sum_rate'"),
         ({"objective": torch.abs, "solver": tr.Simplified()}, "objective for Simplified .* got 'function'"),
-        ({"objective": "min_rate", "solver": tr.ProjectedGradient(kernel="native")}, "is for the paper's problem"),
+        ({"objective": lambda E: E.real[..., 0, 0], "solver": tr.ProjectedGradient(kernel="native")}, "only the built-in objectives"),
     ],
 )
 def test_what_cannot_be_done_is_named(keywords, message):
@@ -154,12 +158,73 @@ def test_what_cannot_be_done_is_named(keywords, message):
         tr.solve(network("one_way"), **keywords)
 
 
-@pytest.mark.parametrize("kernel", [None, "torch"])
-@pytest.mark.parametrize(("names", "objective"), [("", "sum_rate"), ("", "min_rate"), ("equal", "max")])
-def test_the_proxies_alone_come_close(names, objective, kernel):
-    given = arguments("one_way", 8)
-    net = tr.Network(**given, **extras_of(given, names))
-    start = tr.solve(net, tr.ProjectedGradient(max_iterations=0, restarts=0, kernel=kernel), objective=objective)
-    assert loads(net[0], start.B[0], start.F[0]).max() < 1 + 1e-9
-    end = tr.solve(net, tr.ProjectedGradient(tolerance=1e-4), objective=objective, init=start)
-    assert (start.history[:, -1] / end.history[:, -1] - 1).abs().median() < 0.01
+@pytest.mark.parametrize("kernel", ["native", "torch"])
+def test_single_antenna_relays_that_share_a_power_meet_the_closed_form(kernel):
+    H, G = tr.rayleigh(3, pairs=1, source_antennas=1, relay_antennas=7, destination_antennas=1, dtype=torch.complex128)
+    net = tr.Network(H, G, source_power=4, relay_power=30, relay_block_size=1)
+    a, b = 4 * H.abs().square().flatten(1), 30 * G.abs().square().flatten(1)
+    sol = tr.solve(net, replace(TIGHT, kernel=kernel))
+    assert_close(1 / sol.worst_nmse - 1, (a * b / (1 + a + b)).sum(1), rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("kernel", ["native", "torch"])
+@pytest.mark.parametrize("blocks", [[1] * 8, [4, 4], [1, 2, 5], [8]])
+def test_a_passive_surface_in_physical_units_meets_the_closed_form(blocks, kernel):
+    H, G = tr.rayleigh(3, pairs=1, source_antennas=1, relay_antennas=8, destination_antennas=1)
+    H, G, direct = 1e-4 * H, 1e-3 * G, 2e-7j
+    levels = {"source_power": 1e-3, "destination_noise": 2e-17}
+    net = tr.Network(H, G, **levels, direct=direct, passive=True, relay_block_size=blocks)
+    paths = [
+        h.norm(dim=1) * g.norm(dim=1) for h, g in zip(*(x.flatten(1).split(blocks, 1) for x in (H, G)), strict=True)
+    ]
+    sol = tr.solve(net, tr.ProjectedGradient(tolerance=1e-4, restarts=1, kernel=kernel), objective="sum_rate")
+    assert sol.converged.all()
+    assert_close(-sol.history[:, -1], (1 + 5e13 * (abs(direct) + sum(paths)) ** 2).log2(), rtol=3e-4, atol=0)
+
+
+def test_a_base_station_pours_its_power_like_water():
+    gains, nothing = torch.tensor([4, 1, 0.1]).double(), torch.zeros(3, 1, 1)
+    direct = gains.sqrt().diag().view(3, 1, 1, 3)
+    net = tr.Network(
+        torch.zeros(1, 1, 3).double(), nothing, direct=direct, source_power=2, passive=True, base_station=True
+    )
+    sol = tr.solve(net, replace(TIGHT, restarts=None), objective="sum_rate")
+    assert tr.power(net, sol.B, sol.F)[0].tolist() == pytest.approx([1.375, 0.625, 0], abs=1e-3)
+
+
+@pytest.mark.parametrize("names", ["relays", "repeaters direct", "surface direct", "groups direct station"])
+def test_a_design_as_the_start_comes_back_no_worse_and_at_once(names):
+    given = arguments("large_relay")
+    net = tr.Network(**given | extras_of(given, names))
+    first = tr.solve(net, TIGHT)
+    again = tr.solve(net, init=first)
+    assert again.converged.all() and (again.iterations < 30).all()
+    assert_close(again.worst_nmse, first.worst_nmse, rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("kind", "names"),
+    [
+        ("uneven", "relays loose direct errors"),
+        ("two_way_uneven", "relays errors"),
+        ("large_relay", "station"),
+        ("large_relay", "repeaters direct errors"),
+        ("one_way", "surface"),
+        ("large_relay", "groups direct errors station"),
+    ],
+)
+@pytest.mark.parametrize("objective", ["max", "min_rate", lambda E: (E[..., 0, -1].imag + E[..., 0, 0].real).exp()])
+def test_the_analytic_gradient_is_that_of_the_scoring_model(kind, names, objective):
+    given = arguments(kind, 2)
+    problem = unit_problem(tr.Network(**given | extras_of(given, names)), objective)
+    general = General(problem)
+    x = general.varied(range(2, 3)).requires_grad_()
+    heard = reception(problem.H, problem.G, *general.design(x), problem.topology, problem.extras)
+    E = heard.error_covariance(heard.mmse_receivers())
+    expected, (terms, gradient) = (
+        problem.objective.from_covariances(E, problem.weights, problem.topology),
+        general.terms(x),
+    )
+    weights = torch.linspace(1, 2, terms.numel()).view_as(terms).double()
+    assert_close(terms, expected)
+    assert_close(gradient(weights), torch.autograd.grad(expected, x, weights)[0])

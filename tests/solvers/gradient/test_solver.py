@@ -100,8 +100,8 @@ def test_units_do_not_matter(kind):
 
 
 @every_kind
-def test_user_order_does_not_matter(kind):
-    given = arguments(kind)
+def test_user_order_does_not_matter_to_the_starts_without_chance(kind):
+    given, solver = arguments(kind), replace(SHORT, restarts=1)
     pairs = KINDS[kind][0]
     order = [*range(1, pairs), 0]
     nodes = order + [pairs + k for k in order] if given["two_way"] else order
@@ -111,8 +111,8 @@ def test_user_order_does_not_matter(kind):
     }
     turned |= {name: given[name][nodes] for name in ("source_power", "destination_noise")}
     turned["streams"] = given["streams"] and [given["streams"][k] for k in order]
-    expected = tr.solve(tr.Network(**given), SHORT).mse[:, nodes]
-    assert_close(tr.solve(tr.Network(**given | turned), SHORT).mse, expected)
+    expected = tr.solve(tr.Network(**given), solver).mse[:, nodes]
+    assert_close(tr.solve(tr.Network(**given | turned), solver).mse, expected)
 
 
 @pytest.mark.parametrize("kind", ["one_way", "two_way"])

@@ -119,10 +119,12 @@ class Factored(RelayFormulation):
     def best(self, settings: Settings) -> Outcome:
         if self.term_count == 1:
             return race(self, _ROUNDS_FOR_A_SUM, settings)
-        # The informed start has to guess how far strong users back off, and whether partners share their directions.
-        traits = torch.cat([self.problem.gains, self.problem.weights.square().unsqueeze(1)], 1)
+        # The informed start has to guess how far strong users back off, and which streams share their directions.
+        problem, topology = self.problem, self.problem.topology
+        traits = torch.cat([problem.gains, problem.weights.square().unsqueeze(1)], 1)
         alike = (traits.amax(2) <= _ALIKE * traits.amin(2)).all(1)
-        return sprint(self, _ROUNDS, settings, alike & (not self.problem.topology.two_way))
+        room = not topology.two_way and sum(topology.streams) <= problem.H.shape[-2]
+        return sprint(self, _ROUNDS, settings, alike & room)
 
     def point(self, B: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
         factors, multipliers = from_design(self.problem, B, F)

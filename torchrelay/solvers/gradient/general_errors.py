@@ -141,7 +141,8 @@ def _received(problem: Problem, Gt: Tensor, B: Tensor, sent: Sent) -> tuple[Tens
         dB = 0 if extras.direct is None else (extras.direct.mH @ _by_sender(dZ[..., -rows:, :], B)).sum(1)
         dsignals = Gt.flatten(1, 2).conj() @ (dZ[..., :rows, :] * heard).flatten(1, 2)
         dsignals, dF = dsignals.view_as(sent.signals), torch.zeros_like(sent.F)
-        noise, W_relayed, WM = torch.as_tensor(noise, device=B.device), W[..., :rows, :], WM[..., :rows, :]
+        noise = noise if isinstance(noise, Tensor) else B.real.new_full((), noise)
+        W_relayed, WM = W[..., :rows, :], WM[..., :rows, :]
         dnoises: Any = 0
         if got.Z.shape[-1] > streams:
             paths = side_by_side(product(Gt.mT, sent.F)).unflatten(1, (topology.nodes, -1))

@@ -3,76 +3,106 @@
 from dataclasses import replace
 
 import pytest
+import torch
 
-from tests.solvers.gradient.networks import network, unit_problem
+import torchrelay as tr
+from tests.solvers.gradient.networks import arguments, extras_of, unit_problem
 from torchrelay.optim.search import Settings
-from torchrelay.solvers.gradient.factored_mse import stream_weights
-from torchrelay.solvers.gradient.native.kernel import Native
+from torchrelay.solvers.gradient.native.kernel import NativeShrinker, choose_formulation
+from torchrelay.solvers.gradient.starts import factored_recipes
 
-PROBLEM = unit_problem(network("uneven"))
-KERNEL, SETTINGS = Native(PROBLEM), Settings(2, 0, 2)
-STARTS = KERNEL.extra_starts(2, 0)
-CALLS = {
-    "start": lambda problem: Native(problem).informed_start(),
-    "search": lambda problem: Native(problem).search(STARTS, SETTINGS),
-    "gradient": lambda problem: Native(problem).quick_gradient()(STARTS.x[:3], STARTS.multipliers[:3]),
-    "design": lambda problem: Native(problem).score(STARTS.x[:3]),
-}
+SETTINGS, GIVEN = Settings(2, 0, 2), arguments("uneven")
+FACTORED, GENERAL = (
+    choose_formulation(unit_problem(tr.Network(**GIVEN | extras_of(GIVEN, names))), "native")
+    for names in ("", "relays loose direct errors")
+)
+either = pytest.mark.parametrize("kernel", [FACTORED, GENERAL], ids=["factored", "general"])
 
 
 def misshapen(x):
     """`x` with each axis in turn one shorter, and with an axis more."""
-    return [*(x.narrow(axis, 0, x.shape[axis] - 1) for axis in range(x.ndim)), x.unsqueeze(-1)]
+    x = torch.as_tensor(x)
+    return [*(x.narrow(axis, 0, x.shape[axis] - 1).contiguous() for axis in range(x.ndim)), x.unsqueeze(-1)]
 
 
-@pytest.mark.parametrize(
-    ("call", "name"),
-    [(call, name) for call in CALLS for name in ("H", "G", "weights") if call + name != "designweights"],
-)
-def test_every_axis_of_a_problem_is_checked(call, name, monkeypatch):
-    problem = replace(PROBLEM, weights=stream_weights(PROBLEM)) if call in ("search", "gradient") else PROBLEM
-    monkeypatch.setattr("torchrelay.solvers.gradient.native.kernel.stream_weights", lambda given: given.weights)
-    monkeypatch.setattr(Native, "reduced", property(lambda own: own))
-    assert CALLS[call](problem) is not None
-    for values in misshapen(getattr(problem, name)):
+def assert_refused(kernel, **changes):
+    """By every call that reads a problem."""
+    starts, changed = kernel.at(kernel.varied(range(1))), replace(kernel)
+    vars(changed)["data"] = kernel.data._replace(**changes)
+    calls = [
+        lambda own: own.search(starts, SETTINGS),
+        lambda own: own.quick_gradient()(starts.x, starts.multipliers),
+        lambda own: own.scored(starts.x),
+    ]
+    for call in calls + [lambda own: own.varied(range(1))] * (kernel is FACTORED):
+        assert call(kernel) is not None
         with pytest.raises(ValueError, match="must"):
-            CALLS[call](replace(problem, **{name: values}))
+            call(changed)
 
 
-@pytest.mark.parametrize("name", STARTS._fields)
-def test_every_axis_of_the_starts_is_checked(name):
-    for values in misshapen(getattr(STARTS, name)):
-        with pytest.raises(ValueError, match="must have shape"):
-            KERNEL.search(STARTS._replace(**{name: values}), SETTINGS)
+@either
+@pytest.mark.parametrize("name", ["H", "G", "weights"])
+def test_every_axis_of_a_problem_is_checked(kernel, name):
+    for values in misshapen(getattr(kernel.data, name)):
+        assert_refused(kernel, **{name: values.numpy()})
 
 
-def test_every_axis_of_the_shares_is_checked():
-    for shares in misshapen(STARTS.multipliers[:3]):
-        with pytest.raises(ValueError, match="shares must have shape"):
-            KERNEL.quick_gradient()(STARTS.x[:3], shares)
+@pytest.mark.parametrize("name", ["direct", "uplink_error", "downlink_error"])
+def test_every_axis_of_the_extras_is_checked(name):
+    for values in misshapen(getattr(GENERAL.data.extras, name)):
+        assert_refused(GENERAL, extras=GENERAL.data.extras._replace(**{name: values.numpy()}))
 
 
-@pytest.mark.parametrize(("name", "shift"), [("draws", 1), ("draws", -1), ("spent", -1), ("spent", 3)])
-def test_indices_and_counts_are_checked(name, shift):
-    with pytest.raises(ValueError, match=f"{name} must"):
-        KERNEL.search(STARTS._replace(**{name: getattr(STARTS, name) + shift}), SETTINGS)
+def test_the_limits_are_checked():
+    sources, relay = GENERAL.data.limits
+    for values in misshapen(relay[0]):
+        assert_refused(GENERAL, limits=[sources, (values.numpy(), *relay[1:])])
+    assert_refused(GENERAL, limits=[sources, relay[::-1]])
+    assert_refused(GENERAL, limits=[relay[-1:], relay])
 
 
 @pytest.mark.parametrize(
-    "sizes",
+    ("kernel", "sizes"),
     [
-        {"streams": (1, 2)},
-        {"streams": (0, 2, 2)},
-        {"streams": (2, 2, 2)},
-        {"tx_antennas": (1, 4, 2)},
-        {"two_way": True},
+        (FACTORED, {"streams": (1, 2)}),
+        (FACTORED, {"streams": (0, 2, 2)}),
+        (FACTORED, {"streams": (2, 2, 2)}),
+        (FACTORED, {"tx_antennas": (1, 4, 2)}),
+        (FACTORED, {"two_way": True}),
+        (GENERAL, {"blocks": ()}),
+        (GENERAL, {"blocks": (1, 2, 3)}),
+        (GENERAL, {"blocks": (0, 6, -1)}),
+        (GENERAL, {"blocks": (1, 1, 1, 1, 1)}),
+        (GENERAL, {"blocks": (1, 1, 3), "passive": True}),
+        (GENERAL, {"base_station": True}),
     ],
 )
-def test_the_sizes_are_checked(sizes):
-    with pytest.raises(ValueError, match="must"):
-        Native(replace(PROBLEM, topology=replace(PROBLEM.topology, **sizes))).score(STARTS.x[:3])
+def test_the_sizes_are_checked(kernel, sizes):
+    assert_refused(kernel, topology=replace(kernel.data.topology, **sizes))
 
 
-def test_precisions_do_not_mix():
+@either
+def test_the_starts_are_checked(kernel):
+    starts = kernel.at(kernel.varied(range(2)))
+    for name, given in starts._asdict().items():
+        for values in misshapen(given):
+            with pytest.raises(ValueError, match="must have shape"):
+                kernel.search(starts._replace(**{name: values}), SETTINGS)
+    for name, shift in ("draws", 1), ("draws", -1), ("spent", -1), ("spent", 3):
+        with pytest.raises(ValueError, match=f"{name} must"):
+            kernel.search(starts._replace(**{name: getattr(starts, name) + shift}), SETTINGS)
+    for shares in misshapen(starts.multipliers[:3]):
+        with pytest.raises(ValueError, match="shares must have shape"):
+            kernel.quick_gradient()(starts.x[:3], shares)
     with pytest.raises(TypeError, match="incompatible"):
-        KERNEL.score(STARTS.x[:3].float())
+        kernel.scored(starts.x[:3].float())
+
+
+def test_recipes_and_products_are_checked():
+    recipes, _ = factored_recipes(FACTORED.problem.topology, 5, range(3), 0, torch.complex128)
+    for name, given in recipes._asdict().items():
+        for values in misshapen(given):
+            with pytest.raises(ValueError, match="must have shape"):
+                FACTORED.varied_by(recipes._replace(**{name: values}))
+    with pytest.raises(ValueError, match="must have shape"):
+        NativeShrinker("baseline").product(recipes.B[0], recipes.B[0])

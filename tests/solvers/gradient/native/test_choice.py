@@ -16,9 +16,9 @@ def sized(draws, pairs, antennas):
 
 @pytest.mark.parametrize(
     ("draws", "pairs", "antennas", "name"),
-    [(1, 3, 3, "native"), (1, 30, 2, "torch"), (64, 30, 2, "native"), (16, 30, 4, "torch")],
+    [(1, 3, 3, "native"), (1, 30, 2, "native"), (64, 30, 2, "native"), (16, 30, 4, "torch")],
 )
-def test_small_matrices_and_full_lanes_go_native(draws, pairs, antennas, name):
+def test_small_matrices_go_native_in_any_batch(draws, pairs, antennas, name):
     problem = unit_problem(sized(draws, pairs, antennas))
     assert tr.ProjectedGradient().kernel_name(problem).startswith(name)
     assert tr.ProjectedGradient(kernel="torch").kernel_name(problem) == "torch"

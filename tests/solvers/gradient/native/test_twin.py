@@ -6,15 +6,27 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tests.solvers.gradient.networks import KINDS, network, unit_problem
+import torchrelay as tr
+from tests.solvers.gradient.networks import KINDS, arguments, extras_of, unit_problem
 from torchrelay.optim.search import Settings
-from torchrelay.solvers.gradient.factored import Factored
 from torchrelay.solvers.gradient.native.builds import variants
-from torchrelay.solvers.gradient.native.kernel import Native
+from torchrelay.solvers.gradient.native.kernel import choose_formulation
 
 # More draws than any build has lanes, and not a multiple of them, so lanes are refilled and some end idle.
 DRAWS = 19
-every_kind = pytest.mark.parametrize("kind", KINDS)
+FACTORED = [(kind, "", objective) for kind, objective in zip(KINDS, ["max", "sum"] * 4, strict=False)]
+GENERAL = [
+    ("overloaded", "", "sum_rate"),
+    ("two_way_uneven", "loose errors", "min_rate"),
+    ("large_relay", "tight direct errors station", "max"),
+    ("uneven", "relays loose direct", "max"),
+    ("two_way_uneven", "relays errors", "sum"),
+    ("one_way", "repeaters direct errors", "min_rate"),
+    ("one_way", "surface direct station", "sum_rate"),
+    ("uneven", "surface errors", "max"),
+    ("large_relay", "groups direct errors", "sum"),
+]
+every_case = pytest.mark.parametrize("case", FACTORED + GENERAL, ids=" ".join)
 both_precisions = pytest.mark.parametrize(("dtype", "error"), [(torch.complex128, 1e-8), (torch.complex64, 2e-3)])
 
 
@@ -24,15 +36,16 @@ def without_gradients():
         yield
 
 
-def builds(problem):
+def twins(case, dtype=torch.complex128):
+    """The formulation in torch, and in each build. One user of the first draw has no weight."""
+    kind, names, objective = case
+    given = arguments(kind, DRAWS, dtype=dtype)
+    net = tr.Network(**given | extras_of(given, names))
+    problem = unit_problem(net, objective, torch.linspace(1, 1.4, net.topology.nodes, dtype=dtype.to_real()))
+    problem.weights[0, 0] = 0
     assert "baseline" in variants(), "the native kernel was not built"
-    return [Native(problem, variant=variant) for variant in variants()]
-
-
-def problem_of(kind, dtype=torch.complex128, objective="max"):
-    net = network(kind, DRAWS, dtype=dtype)
-    weights = torch.linspace(1, 1.4, net.source_power.shape[-1], dtype=dtype.to_real())
-    return unit_problem(net, objective, weights)
+    native = choose_formulation(problem, "native")
+    return choose_formulation(problem, "torch"), [replace(native, variant=variant) for variant in variants()]
 
 
 def assert_near(found, expected, error):
@@ -41,33 +54,31 @@ def assert_near(found, expected, error):
     assert_close(found.to(expected.dtype) / size, expected / size, rtol=0, atol=error)
 
 
-@every_kind
+@every_case
 @both_precisions
-def test_start_terms_and_design(kind, dtype, error):
-    problem = problem_of(kind, dtype)
-    problem.weights[0, 0] = 0
-    _, x, shares, *_ = Factored(problem).extra_starts(1, 0)
-    for native in builds(problem):
-        assert_near(native.informed_start(), Factored(problem).informed_start(), error)
-        (terms, gradient), expected = native.terms(x), Factored(problem).terms(x)
+def test_starts_terms_and_design(case, dtype, error):
+    plain, builds = twins(case, dtype)
+    starts, x = plain.varied(range(6)), plain.varied(range(2, 3))
+    shares = torch.linspace(1, 2, DRAWS * plain.term_count, dtype=x.dtype).view(DRAWS, -1)
+    for native in builds:
+        assert_near(native.varied(range(6)), starts, error)
+        assert_near(native.naive_value(), plain.naive_value(), error)
+        (terms, gradient), expected = native.terms(x), plain.terms(x)
         assert_near(terms, expected[0], error)
         assert_near(gradient(shares), expected[1](shares), error)
-        for found, expected in zip(native.scored(x), Factored(problem).scored(x), strict=True):
+        for found, expected in zip(native.scored(x), plain.scored(x), strict=True):
             assert_near(found, expected, error)
 
 
-@every_kind
-@pytest.mark.parametrize(("objective", "memory"), [("max", 4), ("sum", 3), ("max", 0), ("sum", 1)])
-def test_each_iteration_from_the_same_state(kind, objective, memory):
-    problem = problem_of(kind, objective=objective)
-    starts = Factored(problem).extra_starts(2, 0)
-    if memory % 2:
-        by_stream = torch.linspace(1, 2, max(problem.topology.streams), dtype=torch.float64)
-        problem = replace(problem, weights=problem.weights.unsqueeze(-1) * by_stream)
-    for iterations in (0, 1, 2, 3, 5, 8):
-        expected = Factored(problem).search(starts, Settings(iterations, 0, memory))
-        used = Factored(problem).feasible_set.row_sums(starts.x.abs()) > 0
-        for native in builds(problem):
+@every_case
+@pytest.mark.parametrize("memory", [0, 1, 4])
+def test_each_iteration_from_the_same_state(case, memory):
+    plain, builds = twins(case)
+    starts = plain.at(plain.varied(range(2, 4)))
+    used = plain.feasible_set.row_sums(starts.x.abs()) > 0
+    for iterations in (0, 1, 3, 8):
+        expected = plain.search(starts, Settings(iterations, 0, memory))
+        for native in builds:
             found = native.search(starts, Settings(iterations, 0, memory))
             assert torch.equal(found.iterations, expected.iterations)
             assert_near(found.scale * used, expected.scale * used, 1e-7)
@@ -75,13 +86,13 @@ def test_each_iteration_from_the_same_state(kind, objective, memory):
                 assert_near(getattr(found, name), getattr(expected, name), 1e-7)
 
 
-@every_kind
+@every_case
 @both_precisions
-def test_the_first_step_in_each_precision_and_the_end_by_its_objective(kind, dtype, error):
-    problem = problem_of(kind, dtype)
-    starts, settings = Factored(problem).extra_starts(1, 0), Settings(500, 2e-3, 4)
-    expected = Factored(problem).search(starts, settings)
-    for native in builds(problem):
+def test_the_first_step_in_each_precision_and_the_end_by_its_objective(case, dtype, error):
+    plain, builds = twins(case, dtype)
+    starts, settings = plain.at(plain.varied(range(2, 3))), Settings(500, 2e-3, 4)
+    expected = plain.search(starts, settings)
+    for native in builds:
         found = native.search(starts, settings)
         assert_near(found.history[:, :2], expected.history[:, :2], error)
         assert (found.value / expected.value - 1).abs().median() < settings.tolerance
@@ -89,14 +100,14 @@ def test_the_first_step_in_each_precision_and_the_end_by_its_objective(kind, dty
         assert_close(found.iterations.double().median(), expected.iterations.double().median(), rtol=0.2, atol=0)
 
 
-@pytest.mark.parametrize("kind", ["uneven", "two_way_uneven"])
+@pytest.mark.parametrize("case", [FACTORED[2], FACTORED[6], GENERAL[3], GENERAL[8]], ids=" ".join)
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
-def test_a_search_does_not_depend_on_its_lane_its_neighbours_or_the_threads(kind, dtype, monkeypatch):
-    problem = problem_of(kind, dtype)
-    starts, settings = Factored(problem).extra_starts(4, 0), Settings(60, 2e-3, 4)
+def test_a_search_does_not_depend_on_its_lane_its_neighbours_or_the_threads(case, dtype, monkeypatch):
+    plain, builds = twins(case, dtype)
+    starts, settings = plain.at(plain.varied(range(4))), Settings(60, 2e-3, 4)
     starts.x[5] = torch.nan
     order = torch.randperm(len(starts.x), generator=torch.Generator().manual_seed(0))
-    for native in builds(problem):
+    for native in builds:
         whole = native.search(starts, settings)
         assert whole.residual.isnan().nonzero().tolist() == [[5]]
         for threads, part in ((1, order), (3, order), (2, order[:1])):

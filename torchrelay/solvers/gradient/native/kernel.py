@@ -33,6 +33,7 @@ _WORK_FOR_A_HANDOVER = 1.5e6
 _MOST_WORK = 1e8
 _TASKS_FOR_A_THREAD = 16  # With fewer, the kernel leaves cores free for torch's idle threads.
 _STRAGGLERS = 0.05  # as a share of the searches
+_MOST_ON_HOST = 1024  # About this many searches take the host as long as their launches take a GPU.
 
 
 class Data(NamedTuple):
@@ -154,53 +155,60 @@ class NativeGeneral(Native, General):
         return ScoredDesign(B, self.problem.topology.as_relay(F), W, mse)
 
 
+@dataclass(frozen=True, eq=False)
 class Handover(RelayFormulation):
-    """It finishes a GPU's last few searches on the host.
+    """It leaves a GPU's last few searches to the host.
 
     An iteration costs a GPU the same launches however few searches are left, and the slowest take several times as
     many iterations as the rest. The native kernel takes microseconds for theirs.
     """
 
+    few: int = 0
+    """A later round of no more searches than this does not begin on the GPU."""
+
     def search(self, starts: Starts, settings: Settings) -> Outcome:
+        if len(starts.x) <= self.few:
+            return self._on_host(starts, settings)
         early = super().search(starts, settings._replace(stragglers=int(_STRAGGLERS * len(starts.x))))
         left = early.running(settings).nonzero().flatten()
         if not len(left):
             return early
-        paused, problem = early.take(left), self.problem[starts.draws[left]].map_tensors(Tensor.cpu)
-        host = choose_formulation(problem, "native")
-        late = host.search(map_tensors(Tensor.cpu, paused.resume(torch.arange(len(left), device="cpu"))), settings)
-        return early.with_rows(left, paused.then(map_tensors(lambda values: values.to(left.device), late)))
+        paused = early.take(left)
+        return early.with_rows(left, paused.then(self._on_host(paused.resume(starts.draws[left]), settings)))
+
+    def _on_host(self, starts: Starts, settings: Settings) -> Outcome:
+        host = choose_formulation(self.problem[starts.draws].map_tensors(Tensor.cpu), "native")
+        moved = map_tensors(Tensor.cpu, starts._replace(draws=torch.arange(len(starts.x), device="cpu")))
+        return map_tensors(lambda values: values.to(starts.x.device), host.search(moved, settings))
 
 
-class HandoverFactored(Handover, Factored):
-    pass
+class HandoverFactored(Handover, Factored): ...
 
 
-class HandoverGeneral(Handover, General):
-    pass
+class HandoverGeneral(Handover, General): ...
 
 
 def choose_formulation(
     problem: Problem, wish: str | None, seed: int = 0, compile: bool = False, unrolled: bool = False
 ) -> RelayFormulation:
     """The one that serves a problem, on the kernel that is wished for or else the faster. No draw's count matters."""
-    kinds = (Factored, NativeFactored, HandoverFactored), (General, NativeGeneral, HandoverGeneral)
-    in_torch, native, handover = kinds[not is_factorable(problem)]
-    obstacle, compile = _obstacle(problem, unrolled), compile and not problem.H.is_cpu
+    factorable, on_cpu = is_factorable(problem), problem.H.is_cpu
+    obstacle, compile = _obstacle(problem, unrolled), compile and not on_cpu
+    in_torch = (Factored if factorable else General)(problem, seed, compile)
     if wish == "native":
-        obstacle = obstacle or (
-            None if problem.H.is_cpu else f"runs on the CPU, and the network is on {problem.H.device}"
-        )
+        obstacle = obstacle or (None if on_cpu else f"runs on the CPU, and the network is on {problem.H.device}")
         if obstacle or not variants():
             raise ValueError(f"kernel='native' {obstacle or f'is missing: {MISSING}'}; use kernel=None or 'torch'")
-    elif wish == "torch" or obstacle or _work(problem) > _WORK_THAT_PAYS:
-        return in_torch(problem, seed, compile)
-    elif not problem.H.is_cpu:
-        return (handover if variants() and _work(problem) <= _WORK_FOR_A_HANDOVER else in_torch)(problem, seed, compile)
+    elif wish == "torch" or obstacle or _work(problem) > (_WORK_THAT_PAYS if on_cpu else _WORK_FOR_A_HANDOVER):
+        return in_torch
     elif not variants():
-        warn_of_missing_kernel()
-        return in_torch(problem, seed)
-    return native(problem, seed, variant=variants()[0])
+        if on_cpu:
+            warn_of_missing_kernel()
+        return in_torch
+    elif not on_cpu:
+        few = min(len(problem) // 3, _MOST_ON_HOST)
+        return (HandoverFactored if factorable else HandoverGeneral)(problem, seed, compile, few)
+    return (NativeFactored if factorable else NativeGeneral)(problem, seed, variant=variants()[0])
 
 
 def _obstacle(problem: Problem, unrolled: bool) -> str | None:
