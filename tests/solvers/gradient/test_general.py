@@ -99,7 +99,7 @@ def test_one_stream_with_antenna_limits_and_a_direct_link_meets_the_closed_form(
 
 @pytest.mark.parametrize("kind", ["uneven", "two_way"])
 def test_a_function_or_idle_extras_give_the_papers_optimum(kind):
-    given, solver = arguments(kind), tr.ProjectedGradient(restarts=0, tolerance=1e-4)
+    given, solver = arguments(kind), tr.ProjectedGradient(restarts=0, tolerance=1e-6)
     net = tr.Network(**given)
     expected, padding = tr.solve(net, solver).history[:, -1], max(net.streams) - torch.tensor(net.topology.streams)
     idle = tr.Network(**given, h_error_variance=0, source_antenna_power=100)
@@ -150,7 +150,10 @@ def test_a_user_without_a_path_to_the_relay_is_blocked_unless_it_has_a_direct_li
         ({"objective": lambda E: E.real.sum((2, 3)), "weights": [1, 2]}, "weights have no meaning"),
         ({"objective": "sum_rate", "solver": tr.Alternating()}, "objective for Alternating .* got 'sum_rate'"),
         ({"objective": torch.abs, "solver": tr.Simplified()}, "objective for Simplified .* got 'function'"),
-        ({"objective": lambda E: E.real[..., 0, 0], "solver": tr.ProjectedGradient(kernel="native")}, "only the built-in objectives"),
+        (
+            {"objective": lambda E: E.real[..., 0, 0], "solver": tr.ProjectedGradient(kernel="native")},
+            "only the built-in objectives",
+        ),
     ],
 )
 def test_what_cannot_be_done_is_named(keywords, message):

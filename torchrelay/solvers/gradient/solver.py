@@ -21,7 +21,7 @@ from torchrelay.solvers.gradient.native.kernel import KERNELS, choose_formulatio
 from torchrelay.solvers.naive import naive_design
 from torchrelay.utils.checks import check_choice, check_flag, check_integer, check_nonnegative
 from torchrelay.utils.devices import has_double
-from torchrelay.utils.tensors import for_draws, map_tensors
+from torchrelay.utils.tensors import energy, for_draws, map_tensors
 from torchrelay.utils.warnings import GradientWarning, warn
 
 # Single precision resolves a hop whose SNR, summed over all antennas and users, lies in this range.
@@ -225,5 +225,8 @@ def _needs_double(problem: Problem) -> Tensor:
     """`(n,)`: the draws of a single-precision problem that are too strong or too weak for it."""
     if problem.H.dtype == torch.complex128:
         return torch.zeros(len(problem), dtype=torch.bool, device=problem.H.device)
-    totals = problem.gains.sum(2)
+    # A passive surface adds no noise, so its two hops are one link. The direct links add to the last.
+    totals = (problem.gains.prod(1, keepdim=True) if problem.topology.passive else problem.gains).sum(2)
+    if problem.extras.direct is not None:
+        totals[:, -1] += energy(problem.extras.direct.detach()).sum((1, 2))
     return (totals.clamp(*_SINGLE_RANGE) != totals).any(1)
