@@ -180,6 +180,16 @@ class Problem:
         up, down = energy(self.H.detach()), energy(self.G.detach())
         return torch.stack([up.roll(self.topology.wanted[0], 1) if self.topology.two_way else up, down], 1)
 
+    def link_gains(self) -> Tensor:
+        """`(n, links)`, without gradient: the energy of all channels that end on the same noise.
+
+        A passive surface adds no noise, so its two hops are one link. The direct links add to the last.
+        """
+        totals = (self.gains.prod(1, keepdim=True) if self.topology.passive else self.gains).sum(2)
+        if self.extras.direct is not None:
+            totals[:, -1] += energy(self.extras.direct.detach()).sum((1, 2))
+        return totals
+
     @cached_property
     def reach(self) -> tuple[Tensor, Tensor]:
         """Two `(n, J)`, without gradient: a signal-to-noise ratio that no design lets a receiver exceed, and the

@@ -39,7 +39,8 @@ _MESSAGES = {
     Status.INVALID_INPUT: "The draw holds NaN or infinity. Its design is zero and its MSE is NaN: repair or drop it.",
     Status.FAILED: (
         "A step broke down numerically, and the design is the last good one: "
-        "check the units of channels and noise, use complex128, or try another solver."
+        "check the units of channels and noise, use complex128, or try another solver. "
+        "For your own solver it can also mean a design past its limits."
     ),
 }
 

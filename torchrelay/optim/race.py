@@ -19,8 +19,8 @@ from torchrelay.optim.search import Outcome, Settings, Starts
 _HEAT_ITERATIONS, _HEAT_TOLERANCE = 300, 5e-3
 _SAME = 5e-3  # Values that differ by less than this share count as one optimum.
 _FINAL = 0.25  # of the tolerance
-_RIVALS, _AHEAD = 2, 0.09  # as a share of the first start's value, as is the next
-_LATE, _LATE_GAIN = 16, 0.025
+_RIVALS, _LATE = 2, 16  # starts, and iterations
+_AHEAD, _LATE_GAIN = 0.09, 0.025  # as shares of the first start's value
 
 
 class Racer(Formulation):
@@ -67,9 +67,11 @@ def race(racer: Racer, rounds: Sequence[Round], settings: Settings, finalists: i
 def sprint(racer: Racer, rounds: Sequence[Round], settings: Settings, likely: Tensor) -> Outcome:
     """For a first start that is `likely` to be near the best optimum. Only a draw that casts doubt on it has a race.
 
-    That is one where a rival start is far ahead after the first step, or where the search still gains late.
+    That is one where a rival start is far ahead after the first step, or where the search still gains late. If the
+    rivals then end no better, the doubt is cleared.
     """
     draws, starts = len(racer), racer.starts(range(1 + _RIVALS), settings)
+    # With all but one of their iterations spent, the rivals stop after a step.
     starts.spent[draws:] = max(settings.iterations - 1, 0)
     outcome = racer.search(starts, settings)
     first, rivals = Outcome._make(x[:draws] for x in outcome), outcome.value[draws:].view(-1, draws).amin(0)

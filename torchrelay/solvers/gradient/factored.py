@@ -27,7 +27,7 @@ from torchrelay.solvers.naive import naive_design
 from torchrelay.solvers.starts import Recipes, recipe_factors
 from torchrelay.utils.tensors import pad_to
 
-_ALIKE = 3
+_ALIKE = 3  # the most by which users' gains differ for the informed start to be trusted
 _ROUNDS = Round(3, 3), Round(5, 2), Round(13, 0)
 _ROUNDS_FOR_A_SUM = Round(4, 4), Round(12, 6), Round(28, 4), Round(64, 0)
 
@@ -97,9 +97,8 @@ class Factored(RelayFormulation):
         problem, (B, F) = self.problem, naive_design(self.problem)
         design, served = problem.scored(B, F), by_sender(problem.weights, problem) > 0
         factors = for_receivers(problem, B, F, design.W.to(B.dtype), problem.weights)
-        return self.pack(factors._replace(B=B * served[..., None, None])), problem.score(design).to(
-            problem.weights.dtype
-        )
+        x = self.pack(factors._replace(B=B * served[..., None, None]))
+        return x, problem.score(design).to(x.dtype)
 
     def naive_value(self) -> Tensor:
         return self.naive[1]
@@ -109,9 +108,8 @@ class Factored(RelayFormulation):
         recipes, streams = factored_recipes(problem.topology, problem.H.shape[-2], numbers, self.seed, problem.H.dtype)
         x = self.varied_by(recipes).view(len(numbers), len(problem), -1)
         if streams is not None:
-            x = (x.unflatten(2, factor_shape(problem)) * streams.to(x.device)[:, None, :, None, :, None, None]).flatten(
-                2
-            )
+            factors = streams.to(x.device)[:, None, :, None, :, None, None]
+            x = (x.unflatten(2, factor_shape(problem)) * factors).flatten(2)
         if NAIVE in numbers:
             x[numbers.index(NAIVE)] = self.naive[0]
         return x.flatten(0, 1)

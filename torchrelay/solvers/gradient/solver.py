@@ -21,7 +21,7 @@ from torchrelay.solvers.gradient.native.kernel import KERNELS, choose_formulatio
 from torchrelay.solvers.naive import naive_design
 from torchrelay.utils.checks import check_choice, check_flag, check_integer, check_nonnegative
 from torchrelay.utils.devices import has_double
-from torchrelay.utils.tensors import energy, for_draws, map_tensors
+from torchrelay.utils.tensors import for_draws, map_tensors
 from torchrelay.utils.warnings import GradientWarning, warn
 
 # Single precision resolves a hop whose SNR, summed over all antennas and users, lies in this range.
@@ -41,9 +41,9 @@ class ProjectedGradient(Solver):
         tolerance: A draw has converged once its recent progress, plus the lead of its worst user over the others,
             is below this share of the objective. 0 runs exactly `max_iterations`.
         memory: The number of curvature pairs (L-BFGS); 0 is plain projected gradient.
-        restarts: Starts besides the first, each run to the end; the best result is kept. None races several starts
-            on the draws that tend to have poor local optima, unless there is an `init`.
-        seed: Of the extra starts.
+        restarts: Starts besides the first, each run to the end; the best result is kept. None gives each draw starts
+            of several kinds until enough of them agree, unless there is an `init`.
+        seed: Of the random starts.
         compile: On a GPU, fuse the iteration's real arithmetic with `torch.compile`. It has no effect on a CPU.
         kernel: `"native"` for the C++ kernel, which raises where it cannot serve, or `"torch"`. None takes the faster.
 
@@ -103,17 +103,14 @@ class ProjectedGradient(Solver):
                 return self._design(group.in_double()).on(group.H.device)
             result = self._design(group)
             failed = torch.as_tensor(result.status == int(Status.FAILED))
-            return (
-                in_groups(
-                    group, failed.long(), lambda part, again: design(part, again) if again else result.take(~failed)
-                )
-                if failed.any()
-                else result
-            )
+            if not failed.any():
+                return result
+            return in_groups(group, failed.long(), lambda part, bad: design(part, bad) if bad else result.take(~failed))
 
         if problem.H.dtype == torch.complex128:
             return self._design(problem)
-        return in_groups(problem, _needs_double(problem).long(), design)
+        totals = problem.link_gains()
+        return in_groups(problem, (totals.clamp(*_SINGLE_RANGE) != totals).any(1).long(), design)
 
     def _design(self, problem: Problem) -> Result:
         formulation, numbers = self._formulation(problem), range(1 + (self.restarts or 0))
@@ -219,14 +216,3 @@ def _finish(
         history=torch.where(ongoing, torch.maximum(history, last), last),
         gradient_reliable=reliable & ~failed,
     )
-
-
-def _needs_double(problem: Problem) -> Tensor:
-    """`(n,)`: the draws of a single-precision problem that are too strong or too weak for it."""
-    if problem.H.dtype == torch.complex128:
-        return torch.zeros(len(problem), dtype=torch.bool, device=problem.H.device)
-    # A passive surface adds no noise, so its two hops are one link. The direct links add to the last.
-    totals = (problem.gains.prod(1, keepdim=True) if problem.topology.passive else problem.gains).sum(2)
-    if problem.extras.direct is not None:
-        totals[:, -1] += energy(problem.extras.direct.detach()).sum((1, 2))
-    return (totals.clamp(*_SINGLE_RANGE) != totals).any(1)
