@@ -6,7 +6,6 @@ The value loss is the objective. The design loss is the total MSE of the design 
 """
 
 import argparse
-import itertools
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -17,15 +16,26 @@ from torch import Tensor
 
 import torchrelay as tr
 
-EXACT = tr.ProjectedGradient(tolerance=1e-13, memory=60, max_iterations=3000, restarts=0)
+# A search stalls early under a tolerance that its rounding does not allow, so these run one after the other.
+EXACT = [tr.ProjectedGradient(8000, tolerance, memory=60) for tolerance in (1e-11, 1e-13, 1e-15)]
 LOSSES = "value", "design"
 TRAINING_STEP = 1e-2
-SIZES = {"one-way": (3, 3, 9, 3), "two-way": (3, 2, 6, 6)}  # those of the paper's Figs. 2 and 5
+# Each has its sizes, its SNRs and more keywords of `Probe`. The first two are of the paper's Figs. 2 and 5.
+NETWORKS: dict[str, tuple[tuple[int, ...], tuple[int, ...], dict[str, Any]]] = {
+    "one-way": ((3, 3, 9, 3), (0, 20, 40, 60), {}),
+    "two-way": ((3, 2, 6, 6), (0, 20, 40, 60), {"two_way": True}),
+    "sum rate": ((3, 2, 6, 3), (20,), {"objective": "sum_rate"}),
+    "direct links": ((3, 2, 6, 3), (20,), {"direct": 0.3}),
+    "surface": ((3, 2, 32, 1), (0,), {"direct": 0.3, "passive": True}),
+}
 COLUMNS = [("envelope", "value"), ("implicit", "value"), ("implicit", "design"), ("unroll", "value")]
 
 
 class Probe:
-    """Rayleigh channels of `sizes` (pairs, and antennas at source, relay and destination), with every link at `db`."""
+    """Rayleigh channels of `sizes` (pairs, and antennas at source, relay and destination), with every link at `db`.
+
+    `direct` is the amplitude of direct links, which stay fixed. `device` holds further keywords of `Network`.
+    """
 
     def __init__(
         self,
@@ -34,24 +44,32 @@ class Probe:
         draws: int,
         directions: int,
         *,
-        two_way: bool = False,
         objective: str = "max",
         dtype: torch.dtype = torch.complex128,
+        direct: float = 0,
+        **device: Any,
     ) -> None:
         names = "pairs", "source_antennas", "relay_antennas", "destination_antennas"
         both = tr.rayleigh((2 + directions) * draws, **dict(zip(names, sizes, strict=True)), dtype=dtype)
         self.channels, errors = [x[:draws] for x in both], [x[draws : 2 * draws] for x in both]
         self.moves = [x[2 * draws :].unflatten(0, (directions, draws)) for x in both]
-        self.levels = {"source_power": tr.from_db(db), "relay_power": tr.from_db(db), "two_way": two_way}
+        self.levels = {"source_power": tr.from_db(db), **device}
+        if not device.get("passive"):
+            self.levels["relay_power"] = tr.from_db(db)
+        if direct:
+            shape, generator = (draws, sizes[0], sizes[0], sizes[3], sizes[1]), torch.Generator().manual_seed(0)
+            self.levels["direct"] = direct * torch.randn(shape, generator=generator, dtype=dtype)
         self.other = tr.Network(*(x + 0.1 * e for x, e in zip(self.channels, errors, strict=True)), **self.levels)
         self.objective = objective
 
     def solve(self, channels: Sequence[Tensor], *solver: tr.Solver | None, **keywords: Any) -> tr.Solution:
         return tr.solve(tr.Network(*channels, **self.levels), *solver, objective=self.objective, **keywords)
 
-    def loss(self, sol: tr.Solution, name: str) -> Tensor:
+    def loss(self, sol: tr.Solution, name: str, channels: Sequence[Tensor] = ()) -> Tensor:
         if name == "design":
             return tr.mse(self.other, sol.B, sol.F).sum(-1)
+        if self.objective == "sum_rate":
+            return tr.rate(tr.Network(*channels, **self.levels), sol.B, sol.F).sum(-1)
         return sol.worst_nmse if self.objective == "max" else sol.mse.sum(-1)
 
     def slopes(self, name: str, *solver: tr.Solver | None, **keywords: Any) -> tuple[tr.Solution, Tensor, Tensor]:
@@ -60,22 +78,24 @@ class Probe:
         sol = self.solve(channels, *solver, **keywords)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", tr.GradientWarning)
-            gradients = torch.autograd.grad(self.loss(sol, name).sum(), channels)
+            gradients = torch.autograd.grad(self.loss(sol, name, channels).sum(), channels)
         found = sum((g.conj() * move).real.sum((2, 3, 4)) for g, move in zip(gradients, self.moves, strict=True))
         return sol, found, found.any(0)
 
     @torch.no_grad()
-    def differences(self, step: float, *solver: tr.Solver, **keywords: Any) -> dict[str, Tensor]:
-        """`(directions, draws)` for each loss."""
+    def differences(self, step: float, *solvers: tr.Solver, **keywords: Any) -> dict[str, Tensor]:
+        """`(directions, draws)` for each loss. Each of the `solvers` goes on from the one before."""
         moved = [torch.stack([x + step * m, x - step * m]) for x, m in zip(self.channels, self.moves, strict=True)]
-        sol = self.solve(moved, *solver, **keywords)
-        return {name: torch.sub(*self.loss(sol, name)) / (2 * step) for name in LOSSES}
+        for solver in solvers:
+            keywords["init"] = sol = self.solve(moved, solver, **keywords)
+        return {name: torch.sub(*self.loss(sol, name, moved)) / (2 * step) for name in LOSSES}
 
+    @torch.no_grad()
     def of_the_optimum(self, sol: tr.Solution) -> dict[str, Tensor]:
         """Differences of the local optimum that `sol` is near."""
-        with torch.no_grad():
-            optimum = self.solve(self.channels, EXACT, init=sol)
-        return self.differences(1e-3, EXACT, init=optimum)
+        for solver in EXACT:
+            sol = self.solve(self.channels, solver, init=sol)
+        return self.differences(1e-3, *EXACT, init=sol)
 
 
 def relative_errors(found: Tensor, expected: Tensor) -> Tensor:
@@ -95,9 +115,9 @@ def cpu_time(call: Callable[..., Any], *arguments: Any, **keywords: Any) -> tupl
 def against_snr(draws: int, checked: int) -> None:
     print("| network | SNR, dB |", " | ".join(f"{mode}, {loss} loss" for mode, loss in COLUMNS), "|")
     print("| --- " * (2 + len(COLUMNS)) + "|")
-    for (name, sizes), db in itertools.product(SIZES.items(), (0, 20, 40, 60)):
-        many = Probe(sizes, db, draws, 1, two_way=name == "two-way", dtype=torch.complex64)
-        few = Probe(sizes, db, checked, 3, two_way=name == "two-way")
+    rows = [(name, sizes, db, more) for name, (sizes, levels, more) in NETWORKS.items() for db in levels]
+    for name, sizes, db, more in rows:
+        many, few = Probe(sizes, db, draws, 1, **more, dtype=torch.complex64), Probe(sizes, db, checked, 3, **more)
         cells, optimal = [], few.of_the_optimum(few.slopes("value")[0])
         for mode, loss in COLUMNS:
             solver = tr.ProjectedGradient(max_iterations=20) if mode == "unroll" else None

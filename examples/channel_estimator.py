@@ -79,7 +79,7 @@ def main() -> None:
     parser.add_argument("--plot", type=Path, default=Path("runs/channel_estimator.png"))
     arguments = parser.parse_args()
     # A few draws of each batch pass on no gradient, which training can spare.
-    warnings.filterwarnings("ignore", ".*no reliable gradient")
+    warnings.simplefilter("ignore", tr.GradientWarning)
 
     baseline = trained(Estimator(), estimation_error, 500, seed=0)
     end_to_end = trained(baseline, worst_nmse, arguments.steps, seed=2)

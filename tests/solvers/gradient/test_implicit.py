@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchrelay as tr
-from benchmarks.gradient_modes import Probe, relative_errors
+from benchmarks.gradient_modes import EXACT, Probe, relative_errors
 
 
 def against_differences(probe, loss):
@@ -24,10 +24,10 @@ def test_a_value_loss_has_its_gradient_at_60_db(two_way, relay, objective):
     assert passed.all() and errors.median() < 0.02
 
 
-@pytest.mark.parametrize("two_way", [False, True])
-def test_a_design_loss_has_its_gradient_at_40_db(two_way):
-    errors, passed = against_differences(Probe((2, 2, 4, 2), 40, 12, 2, two_way=two_way), "design")
-    assert passed.sum() > 9 and (errors[passed] < 0.05).all()
+@pytest.mark.parametrize(("two_way", "db", "least"), [(False, 40, 10), (True, 40, 10), (False, 60, 6)])
+def test_a_design_loss_has_its_gradient_at_a_high_snr(two_way, db, least):
+    errors, passed = against_differences(Probe((2, 2, 4, 2), db, 12, 2, two_way=two_way), "design")
+    assert passed.sum() >= least and (errors[passed] < 0.05).all()
 
 
 def test_a_short_polish_serves_the_value_and_not_the_design():
@@ -58,8 +58,8 @@ class Mismatch:
         return sol.detach(), tr.mse(self.network(*self.true), design.B, design.F).sum(-1)
 
     def optimum(self, t, sol):
-        for tolerance in 1e-11, 1e-13, 1e-15:
-            sol, loss = self.loss(t, tr.ProjectedGradient(8000, tolerance, memory=60), init=sol)
+        for solver in EXACT:
+            sol, loss = self.loss(t, solver, init=sol)
         return sol, loss
 
     def errors(self):
