@@ -16,7 +16,7 @@ test: $(READY)
 	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
 
 bench: $(READY)
-	$(BIN)/pip install --quiet --constraint constraints.txt jax optax || echo "Going on without the JAX peers."
+	$(BIN)/pip install --quiet --constraint constraints.txt jax optax pymanopt || echo "Going on without the optional peers."
 	$(BIN)/python -m benchmarks $(ARGS)
 
 docs: $(READY)

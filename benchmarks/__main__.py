@@ -25,7 +25,7 @@ SECTIONS = (
     "contest",
     "conic",
     "quality",
-    "general",
+    "devices",
     "bound",
     "release",
     "threads",

@@ -1,26 +1,34 @@
-"""Finding the source of the version to compare with."""
+"""Finding or building the version to compare with."""
 
 import io
 import subprocess
+import sys
 import tempfile
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
+_ROOT = Path(__file__).parents[1]
 
-@contextmanager
-def unpacked(baseline: str) -> Iterator[Path | None]:
-    """A folder that holds `torchrelay`: the one named, or a temporary one with that git revision. None if neither."""
+
+def installed(baseline: str) -> Path | None:
+    """A folder that holds `torchrelay`: the one named, or one under `build` with that git revision. None if neither.
+
+    A revision is installed once, by pip, which compiles its native kernel.
+    """
     if Path(baseline, "torchrelay").is_dir():
-        yield Path(baseline).resolve()
-        return
-    command = ["git", "archive", "--format=zip", "--end-of-options", baseline, "torchrelay"]
+        return Path(baseline).resolve()
     try:
-        archive = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, check=True).stdout
+        commit = _git("rev-parse", "--verify", "--end-of-options", f"{baseline}^{{commit}}").decode().strip()
     except (OSError, subprocess.CalledProcessError):
-        yield None
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
-        yield Path(folder)
+        return None
+    folder = _ROOT / "build" / f"baseline-{commit[:12]}-{sys.implementation.cache_tag}"
+    if not folder.exists():
+        with tempfile.TemporaryDirectory() as source:
+            zipfile.ZipFile(io.BytesIO(_git("archive", "--format=zip", commit))).extractall(source)
+            pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", folder, source]
+            subprocess.run(pip, check=True)
+    return folder
+
+
+def _git(*words: str) -> bytes:
+    return subprocess.run(["git", *words], cwd=_ROOT, capture_output=True, check=True).stdout

@@ -13,7 +13,7 @@ from benchmarks.peers.roster import PEERS, Peer
 from benchmarks.scenarios import ONE_WAY, SCENARIOS, Scenario
 from benchmarks.timing import Sample, threads, timed
 
-RELEASE = "5d32f87"
+RELEASE = "58ca318"
 DTYPES = torch.complex64, torch.complex128
 _QUICK_DRAWS = 2
 

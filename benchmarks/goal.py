@@ -1,9 +1,10 @@
 """The goal that all contenders are timed to: within 1% of the best known designs.
 
-The best known design of a draw is the best of the default call and six starts of our solver at a tolerance of 1e-4.
-A contender's **time to 1%** is that of its call at the least effort, the same for every draw, at which the mean over
-its draws of its cost over the best known is at most 1.01. A peer's effort is its number of steps, and ours is 1 over
-the tolerance. Our call includes the start and the scoring; a peer gets both free.
+The best known design of a draw is the best of the default call and long searches of our solver from another seed.
+A contender's **time to 1%** is that of its call with the fastest number of starts and the least effort, both the same
+for every draw, at which the mean over its draws of its cost over the best known is at most 1.01. A peer's effort is
+its number of steps, and ours is 1 over the tolerance. Our call includes the starts and the scoring; a peer gets both
+free.
 """
 
 import math
@@ -15,30 +16,25 @@ from torch import Tensor
 
 import torchrelay as tr
 from benchmarks.bench import Bench
-from benchmarks.scenarios import Scenario
+from benchmarks.scenarios import SCENARIOS, Scenario
 
 GOAL = 1.01
-_LONG = tr.ProjectedGradient(tolerance=1e-4, max_iterations=600, restarts=5, seed=1)
-
-
-def cost(scenario: Scenario, network: tr.Network, B: Tensor, F: Tensor) -> Tensor:
-    """Of each draw's design, by the library: the worst user's MSE, or 1 over the sum rate."""
-    if scenario.objective == "sum_rate":
-        return 1 / tr.rate(network, B, F).sum(-1).double().cpu()
-    return tr.mse(network, B, F).amax(-1).double().cpu()
+_BEYOND_DRAWS = 256
 
 
 @cache
 def best_known(bench: Bench, scenario: Scenario) -> Tensor:
-    network = bench.network(scenario)
+    """Problems beyond the paper's have more local optima, so they get more starts and fewer draws."""
+    restarts, draws = (5, bench.draws) if scenario in SCENARIOS else (63, min(bench.draws, _BEYOND_DRAWS))
+    network, long = bench.network(scenario, draws), tr.ProjectedGradient(tolerance=1e-4, restarts=restarts, seed=1)
     with bench.untimed():
-        solutions = [tr.solve(network, solver, objective=scenario.objective) for solver in (_LONG, None)]
-    return torch.minimum(*(cost(scenario, network, each.B, each.F) for each in solutions))
+        solutions = [tr.solve(network, solver, objective=scenario.objective) for solver in (long, None)]
+    return torch.minimum(*(scenario.cost(network, each.B, each.F) for each in solutions))
 
 
 def over_best(bench: Bench, scenario: Scenario, network: tr.Network, B: Tensor, F: Tensor) -> float:
     """The mean ratio to the best known, for a `network` of the scenario's first draws."""
-    return float((cost(scenario, network, B, F) / best_known(bench, scenario)[: len(network)]).mean())
+    return float((scenario.cost(network, B, F) / best_known(bench, scenario)[: len(network)]).mean())
 
 
 def least_effort(ratio: Callable[[int], float], guess: int, most: int, resolution: float) -> int:

@@ -5,22 +5,26 @@ from concurrent.futures import Executor
 from functools import cache, partial
 from typing import Any, NamedTuple
 
-import torchrelay as tr
-from benchmarks.bench import Bench
+import torch
+
+from benchmarks import workloads
+from benchmarks.bench import DTYPES, Bench
 from benchmarks.findings import Row, Target
-from benchmarks.goal import GOAL, least_effort, over_best
+from benchmarks.goal import GOAL, best_known, least_effort
 from benchmarks.peers.roster import Peer
 from benchmarks.peers.runner import Runner
-from benchmarks.scenarios import Scenario
-from benchmarks.timing import Sample, in_turns, timed
+from benchmarks.scenarios import DEVICES, Scenario
+from benchmarks.timing import Sample, in_turns
 
 _FIRST_EFFORT, _MOST_EFFORT = 64, 2000  # ours, as 1 over the tolerance
+_MOST_STARTS = 16
 _ROUNDS, _PATIENCE = 4, 2
 METHOD = f"""\
 Our loosest tolerance and each peer's fewest steps, to within {Bench.resolution - 1:.0%}, at which the mean cost is
-within 1% of the best known. Default calls run to their own stop. A time is the median of up to {_ROUNDS + 1} runs,
-made in turns; a contender sits out once it has had {_PATIENCE} s. A peer with fewer draws has the first ones. Peers
-pay nothing for the start, scoring, tuning or compiling. Cores is processor time over elapsed time."""
+within 1% of the best known, with as many starts as make that fastest. Default calls run to their own stop. A time is
+the median of up to {_ROUNDS + 1} runs, made in turns; a contender sits out once it has had {_PATIENCE} s. A peer with
+fewer draws has the first ones. Peers pay nothing for their starts, scoring, tuning or compiling. Cores is processor
+time over elapsed time."""
 
 
 class Entry(NamedTuple):
@@ -33,39 +37,43 @@ class Entry(NamedTuple):
     settings: dict[str, Any]
 
 
-def default_entry(bench: Bench, scenario: Scenario) -> Entry:
-    network = bench.network(scenario)
-    run = partial(_solving, bench, scenario, network, {})
-    return Entry(len(network), None, run, run(None), {})
+def default_entry(
+    bench: Bench,
+    scenario: Scenario,
+    draws: int | None = None,
+    workload: Callable[..., Sample] = workloads.batch,
+    process: Executor | None = None,
+) -> Entry:
+    count, call = _own_call(bench, scenario, draws, DTYPES[0], workload, process)
+    return Entry(count, None, lambda effort: call(), call(), {})
 
 
-def own_entry(bench: Bench, scenario: Scenario, network: tr.Network, kernel: str | None, guess: int | None) -> Entry:
-    """With one start, as a peer has. The automatic ones count only where one cannot reach the goal."""
-    for restarts in (0, None):
-        run = partial(_solving, bench, scenario, network, {"restarts": restarts, "kernel": kernel})
-        effort, first = _searched(bench, run, guess or _FIRST_EFFORT, _MOST_EFFORT)
-        if first["over best"] <= GOAL:
-            break
-    return Entry(len(network), effort, run, first, {"tolerance": f"{1 / effort:.2g}", "restarts": restarts})
+def own_entry(
+    bench: Bench,
+    scenario: Scenario,
+    draws: int | None = None,
+    dtype: torch.dtype = DTYPES[0],
+    kernel: str | None = None,
+    guess: int | None = None,
+    process: Executor | None = None,
+) -> Entry:
+    count, call = _own_call(bench, scenario, draws, dtype, workloads.batch, process)
 
+    def run(effort: int, starts: int) -> Sample:
+        return call(tolerance=1 / effort, restarts=starts - 1, kernel=kernel)
 
-def counted_entry(bench: Bench, scenario: Scenario) -> Entry:
-    """With one start and, like a peer, a number of steps for its effort. Evaluating the start is the first."""
-    network = bench.network(scenario)
-
-    def run(steps: int) -> Sample:
-        return _solving(bench, scenario, network, {"restarts": 0, "max_iterations": steps - 1}, None)
-
-    steps, first = _searched(bench, run, 1, _MOST_EFFORT)
-    return Entry(len(network), steps, run, first, {"max_iterations": steps - 1, "restarts": 0})
+    starts, effort, first = _searched(bench, run, 1, guess or _FIRST_EFFORT, _MOST_EFFORT, _MOST_STARTS)
+    settings = {"starts": starts, "tolerance": f"{1 / effort:.2g}"}
+    return Entry(count, effort, partial(run, starts=starts), first, settings)
 
 
 def peer_entry(bench: Bench, scenario: Scenario, peer: Peer, pinned: Executor | None = None) -> Entry:
-    draws, guess, settings = peer.tunings[scenario.name]
+    draws, guess, settings, starts = peer.tunings[scenario.name]
     runner = Runner(bench, scenario, peer, draws, pinned)
     run = partial(runner, settings=settings)
-    steps, first = _searched(bench, run, guess, peer.most_steps)
-    return Entry(len(runner.network), steps, run, first, settings)
+    most_starts = _MOST_STARTS if scenario in DEVICES else 1  # Elsewhere it has our first start, which suffices.
+    starts, steps, first = _searched(bench, run, starts, guess, peer.most_steps, most_starts)
+    return Entry(len(runner.network), steps, partial(run, starts=starts), first, {"starts": starts} | settings)
 
 
 def raced(bench: Bench, entries: Mapping[str, Entry]) -> dict[str, Row]:
@@ -84,19 +92,32 @@ def against(what: str, scenario: Scenario, ours: Row, peers: Iterable[Row], limi
     return Target(what, case, ratio, limit, aim, lower_bound=rival["within 1%"] == "no")
 
 
-def _solving(
-    bench: Bench, scenario: Scenario, network: tr.Network, options: dict[str, Any], effort: int | None
-) -> Sample:
-    solver = tr.ProjectedGradient(**options, **({} if effort is None else {"tolerance": 1 / effort}))
-    sample, solution = timed(partial(tr.solve, network, solver, objective=scenario.objective), bench.fill)
-    ratio = over_best(bench, scenario, network, solution.B, solution.F)
-    return sample | {"over best": ratio, "steps": float(solution.iterations.double().mean())}
+def _own_call(
+    bench: Bench,
+    scenario: Scenario,
+    draws: int | None,
+    dtype: torch.dtype,
+    workload: Callable[..., Sample],
+    process: Executor | None,
+) -> tuple[int, Callable[..., Sample]]:
+    """The number of draws, and the workload as a function of the solver's options. `process` has another version."""
+    best = best_known(bench, scenario)[:draws].numpy()
+    call = partial(workload, scenario, best, bench.fill, dtype, bench.device)
+    return len(best), call if process is None else lambda **options: process.submit(call, **options).result()
 
 
-def _searched(bench: Bench, run: Callable[[int], Sample], guess: int, most: int) -> tuple[int, Sample]:
-    tried = cache(run)
-    effort = least_effort(lambda effort: tried(effort)["over best"], guess, most, bench.resolution)
-    return effort, tried(effort)
+def _searched(
+    bench: Bench, run: Callable[..., Sample], starts: int, guess: int, most: int, most_starts: int
+) -> tuple[int, int, Sample]:
+    """Add starts until some effort meets the goal, and then for as long as that saves time."""
+    found = []
+    for count in range(starts, most_starts + 1):
+        tried = cache(partial(run, starts=count))
+        guess = least_effort(lambda effort, at=tried: at(effort)["over best"], guess, most, bench.resolution)
+        if found and found[-1][2]["over best"] <= GOAL and tried(guess)["seconds"] > found[-1][2]["seconds"]:
+            break
+        found.append((count, guess, tried(guess)))
+    return found[-1]
 
 
 def _row(name: str, entry: Entry, sample: Sample) -> Row:

@@ -15,12 +15,11 @@ import torch
 from benchmarks.findings import Finding, Row, Table, Target
 
 _WIDTH = 120
-_FINE_COLUMNS = "over best", "NMSE"
 
 
 def heading(device: torch.device) -> str:
     versions = []
-    for name in ("torchrelay", "torch", "numpy", "scipy", "cvxpy", "jax", "optax"):
+    for name in ("torchrelay", "torch", "numpy", "scipy", "cvxpy", "jax", "optax", "pymanopt"):
         try:
             versions.append(f"{name} {version(name)}")
         except PackageNotFoundError:
@@ -60,7 +59,7 @@ def _columns(table: Table) -> list[str]:
 def _cell(value: Any, column: str = "") -> str:
     """Three digits, but more for the ratios of costs, which lie just above 1."""
     if isinstance(value, float):
-        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.4f}" if column in _FINE_COLUMNS else f"{value:.3g}"
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.4f}" if column == "over best" else f"{value:.3g}"
     return "" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
 
 

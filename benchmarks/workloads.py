@@ -1,51 +1,72 @@
-"""Calls that are timed in two versions of the library. Only the released interface is used, `options` apart."""
+"""Calls that are timed in two versions of the library, so they use only the baseline's interface.
+
+Each takes a scenario and the `best` known costs of the draws to solve, and says how far it ends `over best`.
+"""
 
 import warnings
 from functools import partial
 from typing import Any
 
 import torch
+from numpy.typing import NDArray
+from torch import Tensor
 
 import torchrelay as tr
 from benchmarks.scenarios import Scenario
 from benchmarks.timing import Sample, timed
 
 
-def batch(scenario: Scenario, draws: int, dtype: torch.dtype, fill: float, **options: Any) -> Sample:
-    call = partial(tr.solve, scenario.network(draws, dtype), tr.ProjectedGradient(**options))
-    sample, solution = timed(call, fill)
-    return sample | {"nmse": float(solution.worst_nmse.mean())}
+def batch(scenario: Scenario, best: NDArray, fill: float, dtype: torch.dtype, device: Any, **options: Any) -> Sample:
+    network, solver = scenario.network(len(best), dtype, device), tr.ProjectedGradient(**options)
+    sample, found = timed(partial(tr.solve, network, solver, objective=scenario.objective), fill)
+    return sample | _quality(scenario, best, network, found.B, found.F, found.iterations)
 
 
-def singly(scenario: Scenario, draws: int, dtype: torch.dtype, fill: float, **options: Any) -> Sample:
-    network, solver = scenario.network(draws, dtype), tr.ProjectedGradient(**options)
-    each = [network[i] for i in range(draws)]
-    sample, found = timed(lambda: [tr.solve(draw, solver).worst_nmse for draw in each], fill)
-    return sample | {"nmse": float(torch.stack(found).mean())}
+def singly(scenario: Scenario, best: NDArray, fill: float, dtype: torch.dtype, device: Any) -> Sample:
+    """One draw at a time, which includes building its `Network`."""
+    network = scenario.network(len(best), dtype, device)
+    channels = list(zip(network.H, network.G, strict=True))
+    sample, found = timed(lambda: [tr.solve(scenario.built(H, G)) for H, G in channels], fill)
+    parts = (torch.stack([getattr(each, name) for each in found]) for name in ("B", "F", "iterations"))
+    return sample | _quality(scenario, best, network, *parts)
 
 
-def implicit(scenario: Scenario, draws: int, dtype: torch.dtype, fill: float, **options: Any) -> Sample:
-    return both_passes(scenario.network(2 * draws, dtype), tr.ProjectedGradient(**options), "implicit")
+def training(scenario: Scenario, best: NDArray, fill: float, dtype: torch.dtype, device: Any, loss: str) -> Sample:
+    """Both passes in the implicit mode, with the `"value"` or the `"design"` loss of `both_passes`."""
+    network = scenario.network(2 * len(best), dtype, device)
+    sample, found = _passes(network, tr.ProjectedGradient(), "implicit", (loss,))
+    quality = _quality(scenario, best, network[: len(best)], found.B, found.F, found.iterations)
+    return sample | quality | {"seconds": sample["forward"] + sample[loss]}
 
 
 def both_passes(network: tr.Network, solver: tr.Solver, backward: str) -> Sample:
-    """Solve the first half of the draws, and differentiate two losses with respect to `H`.
+    """Solve the first half of the draws, and time the `forward` pass and the derivatives of two losses by `H`.
 
-    The value loss is the worst NMSE. The design loss scores `B` and `F` on channels to which a tenth of the second
-    half is added. `seconds` is for the forward pass and the design loss, the costlier of the two.
+    The `value` loss is the worst NMSE. The `design` loss scores `B` and `F` on channels to which a tenth of the second
+    half is added.
     """
+    return _passes(network, solver, backward, ("value", "design"))[0]
+
+
+def _passes(
+    network: tr.Network, solver: tr.Solver, backward: str, names: tuple[str, ...]
+) -> tuple[Sample, tr.Solution]:
     (H, H_error), (G, G_error) = network.H.chunk(2), network.G.chunk(2)
-    powers = {"source_power": network.source_power[0], "relay_power": network.relay_power[0]}
-    other = tr.Network(H + 0.1 * H_error, G + 0.1 * G_error, **powers)
+    rest = {"source_power": network.source_power[0], "relay_power": network.relay_power[0]}
+    rest["direct"] = None if network.direct is None else network.direct[: len(H)]
+    other = tr.Network(H + 0.1 * H_error, G + 0.1 * G_error, **rest)
     H = H.clone().requires_grad_()
-    forward, solution = timed(partial(tr.solve, tr.Network(H, G, **powers), solver, backward=backward))
+    forward, solution = timed(partial(tr.solve, tr.Network(H, G, **rest), solver, backward=backward))
     losses = {"value": solution.worst_nmse.mean(), "design": tr.mse(other, solution.B, solution.F).mean()}
+    sample = {"forward": forward["seconds"], "reliable": float(solution.gradient_reliable.double().mean())}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*no reliable gradient")
-        back = {name: timed(partial(loss.backward, retain_graph=True))[0]["seconds"] for name, loss in losses.items()}
-    return back | {
-        "forward": forward["seconds"],
-        "seconds": forward["seconds"] + back["design"],
-        "nmse": losses["value"].item(),
-        "reliable": float(solution.gradient_reliable.double().mean()),
-    }
+        for name in names:
+            back, (gradient,) = timed(partial(torch.autograd.grad, losses[name], H, retain_graph=True))
+            sample |= {name: back["seconds"], "with a gradient": float(gradient.flatten(1).any(1).double().mean())}
+    return sample, solution
+
+
+def _quality(scenario: Scenario, best: NDArray, network: tr.Network, B: Tensor, F: Tensor, steps: Tensor) -> Sample:
+    ratios = scenario.cost(network, B, F).numpy() / best
+    return {"over best": float(ratios.mean()), "steps": float(steps.double().mean())}

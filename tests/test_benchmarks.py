@@ -3,26 +3,32 @@
 import csv
 from functools import partial
 from itertools import product
+from pathlib import Path
 from pkgutil import resolve_name
 
 import pytest
 import torch
 from torch.testing import assert_close
 
+import torchrelay as tr
 from benchmarks.__main__ import main
-from benchmarks.baseline import unpacked
+from benchmarks.baseline import installed
 from benchmarks.findings import Target
-from benchmarks.goal import GOAL, cost, least_effort
-from benchmarks.peers.roster import ADAM, GENERAL_ADAM, JAX_ADAM, JAX_LBFGS, SLSQP
+from benchmarks.goal import GOAL, least_effort
+from benchmarks.peers.roster import ADAM, JAX_ADAM, JAX_LBFGS, JAX_RELAYS, JAX_SURFACE, SLSQP, WMMSE
 from benchmarks.peers.runner import timed_design
-from benchmarks.peers.task import our_start, task_for, textbook_start, within_limits
+from benchmarks.peers.task import task_for, within_limits
 from benchmarks.processes import on_one_core, with_library_from
-from benchmarks.scenarios import GENERAL, SCENARIOS, Scenario
+from benchmarks.scenarios import DEVICES, DIRECT, RELAYS, SCENARIOS, SURFACE, Scenario
 
 ONE_WAY, TWO_WAY = Scenario("one-way", 2, 2, 3, 2, spread_db=10), Scenario("two-way", 2, 1, 3, 2, two_way=True)
 # The JAX peers share their model, and each case costs a compilation.
 CASES = [*product((ADAM, SLSQP), (ONE_WAY, TWO_WAY)), (JAX_ADAM, ONE_WAY), (JAX_LBFGS, TWO_WAY)]
-CASES += product([GENERAL_ADAM], GENERAL)
+CASES += [(JAX_RELAYS, RELAYS), (JAX_SURFACE, SURFACE), (WMMSE, SURFACE)]
+
+
+def rows(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
 
 
 @pytest.fixture(scope="module")
@@ -36,13 +42,29 @@ def pinned():
 @pytest.mark.parametrize(("peer", "scenario"), [case for case in CASES if case[0].installed], ids=lambda x: x.name)
 def test_a_peer_lowers_the_objective_of_the_library(peer, scenario, pinned):
     network = scenario.network(2, torch.complex128)
-    tuned_on, start = (scenario, textbook_start) if scenario in GENERAL else (SCENARIOS[0], our_start)
+    tuned_on, starts = (scenario, 2) if scenario in DEVICES else (SCENARIOS[0], 1)
     options = peer.options(scenario) | peer.tunings[tuned_on.name].settings
-    calls = [partial(timed_design, peer.function, task_for(network, start), steps, options) for steps in (1, 40)]
+    calls = [partial(timed_design, peer.function, task_for(network, starts), steps, options) for steps in (1, 40)]
     first, last = ((pinned.submit(call).result() if peer.uses_jax else call())[1] for call in calls)
-    before, after = (cost(scenario, network, *within_limits(network, design)) for design in (first, last))
-    assert_close(torch.tensor(last.cost).double(), after, rtol=1e-3, atol=0)
+    before, after = (scenario.cost(network, *within_limits(network, design)) for design in (first, last))
+    assert_close(torch.tensor(last.cost).view(starts, -1).amin(0).double(), after, rtol=1e-3, atol=0)
     assert (after < 0.98 * before).all()
+
+
+@pytest.mark.parametrize("scenario", [DIRECT, *DEVICES], ids=lambda x: x.name)
+def test_a_draw_is_the_same_among_any_number(scenario):
+    """Contenders with fewer draws are scored against the first of the best known costs."""
+    assert_close(scenario.network(2).tensors(), scenario.network(5)[:2].tensors())
+
+
+def test_a_quick_run_compares_devices_and_a_release_with_itself(tmp_path):
+    root = str(Path(tr.__file__).parents[1])
+    main(["--quick", "--no-jax", "--output", str(tmp_path), "--baseline", root, "--only", "devices", "release"])
+    devices, release = (rows(tmp_path / f"{name}.csv") for name in ("time_to_1_devices", "against_the_release"))
+    assert [row["within 1%"] for row in devices if row["contender"] == "ours"] == ["yes", "yes"]
+    assert {"one draw at a time", "both passes, design loss", "time to 1%"} < {row["call"] for row in release}
+    for row in (row for row in release if row["call"] != "time to 1%"):
+        assert float(row["now: excess"]) == pytest.approx(float(row["release: excess"]), abs=1e-3)
 
 
 def test_a_quick_run_writes_its_report_and_every_contender_beats_the_naive_design(tmp_path):
@@ -50,7 +72,7 @@ def test_a_quick_run_writes_its_report_and_every_contender_beats_the_naive_desig
     ratios = {
         row["contender"]: float(row["over best"])
         for name in ("time_to_1_one_way_10_db", "other_solvers")
-        for row in csv.DictReader((tmp_path / f"{name}.csv").read_text().splitlines())
+        for row in rows(tmp_path / f"{name}.csv")
     }
     naive = ratios.pop("naive")
     assert {"Adam", "SLSQP", "Table 1 in plain CVXPY", "sdp", "torch, complex64"} < set(ratios)
@@ -76,7 +98,6 @@ def test_the_baseline_runs_in_place_of_the_installed_library(tmp_path):
     (tmp_path / "torchrelay").mkdir()
     (tmp_path / "torchrelay" / "__init__.py").touch()
     (tmp_path / "torchrelay" / "layer.py").write_text("origin = 'baseline'")
-    with unpacked(str(tmp_path)) as folder, with_library_from(folder) as process:
+    with with_library_from(installed(str(tmp_path))) as process:
         assert process.submit(resolve_name, "torchrelay.layer:origin").result() == "baseline"
-    with unpacked("no-such-revision") as folder:
-        assert folder is None
+    assert installed("no-such-revision") is None

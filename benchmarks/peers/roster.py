@@ -15,6 +15,8 @@ class Tuning(NamedTuple):
     steps: int
     """Only where the search for the fewest steps begins."""
     settings: dict[str, float]
+    starts: int = 1
+    """Fewer take longer to reach the goal, or never do."""
 
 
 class Peer(NamedTuple):
@@ -25,6 +27,8 @@ class Peer(NamedTuple):
     tunings: dict[str, Tuning]
     told: tuple[str, ...] = ("two_way",)
     """Its other arguments: fields of the scenario, and `device`."""
+    needs: tuple[str, ...] = ()
+    """Optional packages."""
 
     def options(self, scenario: Scenario, device: str = "cpu") -> dict[str, Any]:
         known = scenario._asdict() | {"device": device}
@@ -32,13 +36,14 @@ class Peer(NamedTuple):
 
     @property
     def uses_jax(self) -> bool:
-        return self.function.startswith("jax")
+        return "jax" in self.needs
 
     @property
     def installed(self) -> bool:
-        return not self.uses_jax or all(map(find_spec, ("jax", "optax")))
+        return all(map(find_spec, self.needs))
 
 
+_JAX = "jax", "optax"
 ADAM = Peer(
     "Adam",
     "adam.adam",
@@ -88,6 +93,7 @@ JAX_ADAM = Peer(
             128, 833, {"rate": 0.01, "friction": 0.015, "sharpness": 560, "hardening": 140, "balance": 1}
         ),
     },
+    needs=_JAX,
 )
 JAX_LBFGS = Peer(
     "JAX, L-BFGS",
@@ -99,18 +105,30 @@ JAX_LBFGS = Peer(
         "two-way, 25 dB": Tuning(256, 127, {"rate": 0.14, "sharpness": 80, "hardening": 32, "balance": 0.7}),
         "near-far, 40 dB": Tuning(256, 438, {"rate": 0.12, "sharpness": 280, "hardening": 32, "balance": 1}),
     },
+    needs=_JAX,
 )
-GENERAL_ADAM = Peer(
-    "plain Adam",
-    "general_adam.general_adam",
+JAX_SURFACE = Peer(
+    "JAX, L-BFGS on phases",
+    "jax_optax.surface",
     2000,
-    {
-        "sum rate": Tuning(512, 64, {"rate": 0.039, "friction": 0.39, "balance": 0.71}),
-        "per-antenna limits": Tuning(
-            512, 116, {"rate": 0.0071, "friction": 0.28, "sharpness": 110, "hardening": 45, "balance": 0.71}
-        ),
-    },
-    ("objective", "per_antenna", "device"),
+    {"surface": Tuning(256, 15, {"rate": 5.6, "balance": 32, "memory": 6}, starts=2)},
+    (),
+    _JAX,
 )
-PEERS = ADAM, SLSQP, JAX_ADAM, JAX_LBFGS
-"""Those for the paper's problem."""
+JAX_RELAYS = Peer(
+    "JAX, L-BFGS on blocks",
+    "jax_optax.lbfgs",
+    2000,
+    {"four relays": Tuning(256, 77, {"rate": 1.1, "sharpness": 57, "hardening": 32, "balance": 1, "memory": 6})},
+    (),
+    _JAX,
+)
+WMMSE = Peer(
+    "WMMSE with pymanopt",
+    "wmmse_pymanopt.wmmse",
+    200,
+    {"surface": Tuning(256, 5, {"sweeps": 3, "iterations": 6, "group": 32}, starts=2)},
+    (),
+    ("pymanopt",),
+)
+PEERS = ADAM, SLSQP, JAX_ADAM, JAX_LBFGS, JAX_SURFACE, JAX_RELAYS, WMMSE

@@ -1,7 +1,8 @@
 """Tune the peers, and print entries for `roster.py`. Run it again when our start or a scenario changes.
 
 The search begins at the roster's settings and is local, so try others too: a maximum that starts very soft, with a
-`hardening` of 30 or more, takes a fraction of the steps of one that starts sharp.
+`hardening` of 30 or more, takes a fraction of the steps of one that starts sharp. It leaves the number of
+starts and the settings that change the time of a step: try those by hand, and compare times.
 """
 
 import argparse
@@ -12,13 +13,14 @@ import torch
 
 from benchmarks.bench import Bench
 from benchmarks.goal import least_effort
-from benchmarks.peers.roster import GENERAL_ADAM, Tuning
+from benchmarks.peers.roster import Tuning
 from benchmarks.peers.runner import Runner
 from benchmarks.processes import on_one_core
-from benchmarks.scenarios import GENERAL, SCENARIOS
+from benchmarks.scenarios import DEVICES, SCENARIOS
 
 _FACTORS = 2, 1.4
 _GAIN = 1e-4
+_COSTLY = "memory", "sweeps", "iterations", "group"
 
 
 def tuned(run: Runner, tuning: Tuning) -> tuple[Tuning, float]:
@@ -27,7 +29,7 @@ def tuned(run: Runner, tuning: Tuning) -> tuple[Tuning, float]:
 
     @cache
     def measured(steps: int, **settings: float) -> float:
-        found = run(steps, settings)["over best"]
+        found = run(steps, settings, tuning.starts)["over best"]
         return math.inf if math.isnan(found) else found
 
     def ratio(steps: int, settings: dict[str, float]) -> float:
@@ -35,7 +37,7 @@ def tuned(run: Runner, tuning: Tuning) -> tuple[Tuning, float]:
 
     for factor in _FACTORS:
         best = ratio(steps, settings)
-        for name in settings:
+        for name in (name for name in settings if name not in _COSTLY):
             before = settings
             for change in (factor, 1 / factor):
                 while True:
@@ -58,9 +60,9 @@ def main() -> None:
     bench = Bench(torch.device("cpu"), draws=arguments.draws)
     torch.set_num_threads(1)
     with on_one_core() as pinned:
-        for peer in (peer for peer in (*bench.peers, GENERAL_ADAM) if peer.name.startswith(arguments.peer)):
+        for peer in (peer for peer in bench.peers if peer.name.startswith(arguments.peer)):
             print(peer.name)
-            scenarios = GENERAL if peer is GENERAL_ADAM else SCENARIOS
+            scenarios = [each for each in (*SCENARIOS, *DEVICES) if each.name in peer.tunings]
             for scenario in (each for each in scenarios if each.name.startswith(arguments.scenario)):
                 tuning = peer.tunings[scenario.name]
                 tuning, ratio = tuned(Runner(bench, scenario, peer, tuning.draws, pinned), tuning)

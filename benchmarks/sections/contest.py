@@ -2,17 +2,13 @@
 
 from collections.abc import Iterator
 
-import torch
-
-import torchrelay as tr
+from benchmarks import workloads
 from benchmarks.bench import DTYPES, Bench, dtype_name
 from benchmarks.findings import Findings, Point, Row, Table, Target
-from benchmarks.goal import over_best
 from benchmarks.peers.roster import ADAM, JAX_ADAM, JAX_LBFGS, PEERS, SLSQP, Peer
 from benchmarks.processes import on_one_core
 from benchmarks.race import METHOD, Entry, against, default_entry, own_entry, peer_entry, raced
 from benchmarks.scenarios import ONE_WAY, Scenario
-from benchmarks.timing import Sample, timed
 
 _DEFAULT, _SINGLY = "default call, complex64", "default call, one draw at a time"
 
@@ -21,7 +17,8 @@ def measure(bench: Bench) -> Findings:
     with on_one_core() as pinned:
         for scenario in bench.scenarios:
             entries = dict(_ours(bench, scenario))
-            entries |= {peer.name: peer_entry(bench, scenario, peer, pinned) for peer in bench.peers}
+            peers = [peer for peer in bench.peers if scenario.name in peer.tunings]
+            entries |= {peer.name: peer_entry(bench, scenario, peer, pinned) for peer in peers}
             rows = raced(bench, entries)
             note = f"The cost is the worst user's MSE. {METHOD}" if scenario == bench.scenarios[0] else "As above."
             yield Table(f"Time to 1%: {scenario.name}", note, list(rows.values()))
@@ -37,25 +34,12 @@ def _ours(bench: Bench, scenario: Scenario) -> Iterator[tuple[str, Entry]]:
     """All run one algorithm, so each search for the effort begins where the last ended."""
     guess = None
     for kernel, dtype in ((bench.kernels[0], DTYPES[1]), *((kernel, DTYPES[0]) for kernel in bench.kernels)):
-        entry = own_entry(bench, scenario, bench.network(scenario, dtype=dtype), kernel, guess)
+        entry = own_entry(bench, scenario, None, dtype, kernel, guess)
         yield f"{kernel}, {dtype_name(dtype)}", entry
         guess = entry.effort
     yield _DEFAULT, default_entry(bench, scenario)
     if scenario in ONE_WAY:
-        yield _SINGLY, _singly(bench, scenario)
-
-
-def _singly(bench: Bench, scenario: Scenario) -> Entry:
-    """On the draws that SLSQP gets."""
-    network = bench.network(scenario, min(bench.draws, SLSQP.tunings[scenario.name].draws))
-    draws = [network[i] for i in range(len(network))]
-
-    def run(effort: None) -> Sample:
-        sample, found = timed(lambda: [tr.solve(draw) for draw in draws], bench.fill)
-        B, F, steps = (torch.stack([getattr(each, name) for each in found]) for name in ("B", "F", "iterations"))
-        return sample | {"over best": over_best(bench, scenario, network, B, F), "steps": float(steps.double().mean())}
-
-    return Entry(len(draws), None, run, run(None), {})
+        yield _SINGLY, default_entry(bench, scenario, SLSQP.tunings[scenario.name].draws, workloads.singly)
 
 
 def _targets(scenario: Scenario, rows: dict[str, Row], ours: str) -> Iterator[Target]:
