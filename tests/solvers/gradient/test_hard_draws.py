@@ -71,3 +71,26 @@ def test_views_give_the_same_result():
     given = arguments("two_way")
     views = {"H": given["H"].conj().resolve_conj().conj(), "G": given["G"].mT.contiguous().mT}
     assert_close(tr.solve(tr.Network(**given | views), SHORT).mse, tr.solve(tr.Network(**given), SHORT).mse)
+
+
+DEVICES = {
+    "dense": {"relay_power": 1, "relay_antenna_power": 0.3, "h_error_variance": [0, 0.01]},
+    "relays": {"relay_block_size": [1, 3, 2], "relay_block_power": [0.2, 1, 1e-4], "two_way": True},
+    "repeaters": {"relay_power": 1, "relay_block_size": 1, "full_duplex": True, "direct": 0.3},
+    "surface": {"passive": True, "base_station": True, "g_error_variance": 0.01},
+    "groups": {"passive": True, "relay_block_size": [4, 2], "direct": 0.3, "h_error_variance": [0.01, 0]},
+}
+
+
+@pytest.mark.parametrize("objective", ["max", "sum", "sum_rate", "min_rate"])
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.parametrize("kind", DEVICES)
+def test_hard_draws_of_every_device_get_a_sound_design(kind, dtype, objective):
+    plain = hard_network(5, 6, False, dtype)
+    net = tr.Network(plain.H, plain.G, source_power=1, **DEVICES[kind])
+    solvers = tr.ProjectedGradient(max_iterations=150), tr.ProjectedGradient(15, restarts=1, kernel="torch")
+    for solver in solvers[: 1 + (objective == "sum_rate")]:
+        sol = tr.solve(net, solver, objective=objective)
+        assert (sol.status != tr.Status.FAILED).all() and sol.history.isfinite().all()
+        assert_close(tr.project(net, sol.B, sol.F), (sol.B, sol.F), rtol=1e-4, atol=0)
+        assert_close(sol.mse, tr.mse(net, sol.B, sol.F), rtol=1e-3, atol=0)
