@@ -67,8 +67,8 @@ def race(racer: Racer, rounds: Sequence[Round], settings: Settings, finalists: i
 def sprint(racer: Racer, rounds: Sequence[Round], settings: Settings, likely: Tensor) -> Outcome:
     """For a first start that is `likely` to be near the best optimum. Only a draw that casts doubt on it has a race.
 
-    That is one where a rival start is far ahead after the first step, or where the search still gains late. If the
-    rivals then end no better, the doubt is cleared.
+    That is one where a rival start is far ahead after its first step, or where the search still gains late, and where a
+    rival then ends on a better value.
     """
     draws, starts = len(racer), racer.starts(range(1 + _RIVALS), settings)
     # With all but one of their iterations spent, the rivals stop after a step.
@@ -76,16 +76,20 @@ def sprint(racer: Racer, rounds: Sequence[Round], settings: Settings, likely: Te
     outcome = racer.search(starts, settings)
     first, rivals = Outcome._make(x[:draws] for x in outcome), outcome.value[draws:].view(-1, draws).amin(0)
     early, late = (first.history[:, min(step, first.history.shape[1] - 1)] for step in (1, _LATE))
-    trusted = (early - rivals <= _AHEAD * early.abs()) & (late - first.value <= _LATE_GAIN * late.abs())
-    doubted = (~(trusted & likely)).nonzero()[:, 0]
-    if not len(doubted):
+    sound = (early - rivals <= _AHEAD * early.abs()) & (late - first.value <= _LATE_GAIN * late.abs())
+    if len(checked := (likely & ~sound).nonzero()[:, 0]):
+        some = starts.take(torch.cat([checked + draws * rival for rival in range(1, 1 + _RIVALS)]))
+        rivals = racer.search(some._replace(spent=0 * some.spent), _heat(settings)).value.view(_RIVALS, -1).amin(0)
+        sound[checked] = first.value[checked] - rivals <= _SAME * rivals.abs()
+    if not len(doubted := (~(likely & sound)).nonzero()[:, 0]):
         return first
     racer, own = racer.take(doubted), first.take(doubted)
-    best = _heats(racer, rounds, settings, 1, own, [own.value[None]])
-    cleared = (own.value - best.value <= settings.tolerance * own.value.abs()) & likely[doubted]
-    if not len(left := (~cleared).nonzero()[:, 0]):
-        return first
-    return first.with_rows(doubted[left], _final(racer.take(left), best.take(left), settings))
+    return first.with_rows(doubted, _final(racer, _heats(racer, rounds, settings, 1, own, [own.value[None]]), settings))
+
+
+def _heat(settings: Settings) -> Settings:
+    iterations, tolerance = min(settings.iterations, _HEAT_ITERATIONS), max(settings.tolerance, _HEAT_TOLERANCE)
+    return Settings(iterations, tolerance, settings.memory)
 
 
 def _heats(
@@ -93,10 +97,7 @@ def _heats(
 ) -> Outcome:
     """Each draw's `keep` best. `reached` has the values for which the starts so far were heading, `(starts, n)`."""
     draws, (starts, enough) = len(racer), rounds[0]
-    heat = Settings(
-        min(settings.iterations, _HEAT_ITERATIONS), max(settings.tolerance, _HEAT_TOLERANCE), settings.memory
-    )
-    for outcome in _searches(racer, range(sum(map(len, reached)), starts), heat):
+    for outcome in _searches(racer, range(sum(map(len, reached)), starts), _heat(settings)):
         best = better(draws, outcome, best, keep)
         reached = [*reached, (outcome.value - outcome.residual / 2 * outcome.value.abs()).view(-1, draws)]
     assert best is not None

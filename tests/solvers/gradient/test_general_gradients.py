@@ -91,9 +91,7 @@ def test_every_mode_agrees_with_differences_in_every_input(name):
     # Only the paper's problem goes without a polish in this mode, so its error is that of the tolerance.
     sol, found = losses(t, tr.ProjectedGradient(restarts=0, tolerance=1e-5), backward="envelope")
     check(found, 1e-3, [1e-2 if name == "the paper's" else 1e-3], EXACT, init=sol.detach())
-    # The built-in start of a base station's relay has rank 1, and no reliable derivative.
-    start = tr.solve(moved(offset[None]), SOLVER) if name == "base station" else None
-    check(losses(t, SHORT, backward="unroll", init=start)[1], 1e-7, [1e-4] * 3, SHORT, backward="unroll", init=start)
+    check(losses(t, SHORT, backward="unroll")[1], 1e-7, [1e-4] * 3, SHORT, backward="unroll")
 
 
 def learnable():

@@ -28,7 +28,7 @@ from torchrelay.solvers.starts import Recipes, recipe_factors
 from torchrelay.utils.tensors import pad_to
 
 _ALIKE = 3  # the most by which users' gains differ for the informed start to be trusted
-_ROUNDS = Round(3, 3), Round(5, 2), Round(13, 0)
+_ROUNDS = Round(5, 2), Round(13, 0)
 _ROUNDS_FOR_A_SUM = Round(4, 4), Round(12, 6), Round(28, 4), Round(64, 0)
 
 

@@ -127,7 +127,9 @@ class General(RelayFormulation):
         return problem.score(problem.scored(*naive_design(problem)))
 
     def smooth_start(self) -> Tensor:
-        return self.point(*naive_design(self.problem))[0]
+        """The naive relay with the first start's precoders, since a base station's naive ones are all alike."""
+        problem = self.problem
+        return self.point(*problem.feasible(self.unpack(self.varied(range(1)))[0], naive_design(problem)[1]))[0]
 
     def varied(self, numbers: range) -> Tensor:
         problem = self.problem

@@ -197,7 +197,8 @@ def _finish(
             beaten = (first < value) | (outcome.iterations == 0)
             history = torch.cat([first.unsqueeze(1), history[:, 1:]], 1).cummin(1).values
         else:
-            converged = converged & ~(beaten & (value - first > _TIE * first.abs()))
+            tie = ~beaten | (value - first <= _TIE * first.abs())
+            converged, reliable = converged & tie, reliable & tie
         replaced = (failed & ~(value < first)) | (beaten if kept is None else beaten & ~kept)
         design = ScoredDesign._make(
             torch.where(for_draws(replaced, x), y, x) for x, y in zip(design, fallback, strict=True)

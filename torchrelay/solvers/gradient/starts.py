@@ -55,6 +55,8 @@ def factored_recipes(
 ) -> tuple[Recipes, Tensor | None]:
     """On the host. If any start is thinned, a factor for each stream's amplitude follows, `(starts, J, streams)`."""
     recipes, streams = zip(*(_recipe(topology, relay, number, seed) for number in numbers), strict=True)
+    if INFORMED in numbers:
+        recipes = informed_recipe(topology, relay), *recipes[1:]
     factors = torch.stack(streams).to(dtype.to_real())
     return Recipes._make(map(torch.cat, zip(*recipes, strict=True))).to(dtype), None if (
         factors == 1
@@ -80,8 +82,6 @@ def _recipe(topology: Topology, relay: int, number: int, seed: int) -> tuple[Rec
     thinned = kind.thinned & (random.random((topology.nodes, 1)) < _THIN_CHANCE**from_last)
     thinned |= kind.selective & (random.random((topology.nodes, 1)) < _THIN_CHANCE)
     streams = torch.from_numpy(np.where(thinned, _THINNED, 1))
-    if number == INFORMED:
-        return informed_recipe(topology, relay), streams
     B, U = (mask * _noise(random, 1, *mask.shape) for mask in direction_masks(topology))
     leads = 10 ** ((random.uniform(*_LEADS_DB, 2) if kind.focused else np.full(2, _NO_LEAD_DB)) / 10)
     shared = can_share(topology, relay) and random.random() < 0.5
