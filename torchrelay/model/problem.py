@@ -27,6 +27,9 @@ from torchrelay.utils.linalg import identity
 from torchrelay.utils.tensors import as_tensor, broadcast_batches, energy, pad_to
 from torchrelay.utils.transforms import check_values
 
+LEAST_REACH = 1e-3
+_MOST_LAG = 10**-7.5
+
 
 def relay_units(network: Network) -> tuple[Tensor, Tensor]:
     """The relay's power and noise variance that become 1."""
@@ -191,15 +194,23 @@ class Problem:
         return totals
 
     @cached_property
-    def reach(self) -> tuple[Tensor, Tensor]:
-        """Two `(n, J)`, without gradient: a signal-to-noise ratio that no design lets a receiver exceed, and the
-        product of its hops' gains, which compares receivers where the first hop limits them all."""
+    def blocked(self) -> Tensor:
+        """`(n, J)`: the receivers with weight whose NMSE no design can lower by `LEAST_REACH`, and whose hops together
+        lie over 75 dB below those of the best placed one. So a network is not blocked for being weak as a whole.
+
+        With the gains `a` and `b` of its two hops, a receiver's MSE cannot fall by more than `min(a, b, a b)`.
+        """
         both = self.gains.prod(1)
-        most = both if self.topology.passive else self.gains.amin(1).minimum(both)
-        if self.extras.direct is None:
-            return most, both
-        direct = energy(self.extras.direct.detach().diagonal(dim1=1, dim2=2).movedim(-1, 1))
-        return (most + direct) * (2 / self.topology.slots), both + direct
+        reach = both if self.topology.passive else self.gains.amin(1).minimum(both)
+        if self.extras.direct is not None:
+            direct = energy(self.extras.direct.detach().diagonal(dim1=1, dim2=2).movedim(-1, 1))
+            reach, both = (reach + direct) * (2 / self.topology.slots), both + direct
+        weak = reach < LEAST_REACH * self.topology.stream_counts(reach.device)
+        # A user's own objective has no weights by which to leave a receiver out.
+        if self.objective == FUNCTION or not weak.any():
+            return torch.zeros_like(weak)
+        both = both * (wanted := self.weights > 0)
+        return wanted & weak & (both < _MOST_LAG * both.amax(1, keepdim=True))
 
     @property
     def needs_gradient(self) -> bool:

@@ -8,7 +8,6 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchrelay.model.objectives import FUNCTION
 from torchrelay.model.problem import Problem, ScoredDesign
 from torchrelay.utils.devices import to_device
 from torchrelay.utils.tensors import to_longest
@@ -91,30 +90,13 @@ class Solver(ABC):
         return None
 
 
-LEAST_REACH = 1e-3
-_MOST_LAG = 10**-7.5
-
-
-def blocked_receivers(problem: Problem) -> Tensor:
-    """`(n, J)`: the receivers with weight whose NMSE no design can lower by `LEAST_REACH`, and whose two hops together
-    lie over 75 dB below those of the best placed one. So a network is not blocked for being weak as a whole."""
-    most, both = problem.reach
-    weak = most < LEAST_REACH * problem.topology.stream_counts(most.device)
-    # A user's own objective has no weights by which to leave a receiver out.
-    if problem.objective == FUNCTION or not weak.any():
-        return torch.zeros_like(weak)
-    wanted = problem.weights > 0
-    both = both * wanted
-    return wanted & weak & (both < _MOST_LAG * both.amax(1, keepdim=True))
-
-
 def serving_the_rest(problem: Problem, design: Callable[[Problem], Result]) -> Result:
     """Run `design` with no weight on the blocked receivers. The history comes back as that of the whole objective.
 
     Their error stays at its ceiling. Left in the objective, it would hold a search still, or have it give up all other
     users for a gain in the last digits.
     """
-    blocked = blocked_receivers(problem)
+    blocked = problem.blocked
     if not blocked.any():
         return design(problem)
     rest = replace(problem, weights=problem.weights.masked_fill(blocked, 0))

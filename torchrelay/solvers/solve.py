@@ -14,10 +14,18 @@ from torch import Tensor
 from torchrelay.model.limits import excess
 from torchrelay.model.network import Network, check_network
 from torchrelay.model.objectives import Objective, as_objective
-from torchrelay.model.problem import Problem, ScoredDesign, checked_design, checked_weights, design_scales, unit_problem
+from torchrelay.model.problem import (
+    LEAST_REACH,
+    Problem,
+    ScoredDesign,
+    checked_design,
+    checked_weights,
+    design_scales,
+    unit_problem,
+)
 from torchrelay.model.solution import Solution, Status
 from torchrelay.solvers.autograd import GradientFilter, as_one_operation
-from torchrelay.solvers.base import LEAST_REACH, Result, Solver, blocked_receivers, joined
+from torchrelay.solvers.base import Result, Solver, joined
 from torchrelay.solvers.gradient.solver import MOST_UNROLLED, ProjectedGradient, unrolls
 from torchrelay.solvers.naive import Naive
 from torchrelay.utils.checks import check_choice
@@ -128,7 +136,7 @@ class _SlabSolver:
         if init:
             problem = replace(problem, init=problem.feasible(init[0] / scales[0], init[1] / scales[1]))
         result = (self.solver if len(problem) else Naive()).design(problem)
-        self.blocked += int(blocked_receivers(problem).any(1).sum())
+        self.blocked += int(problem.blocked.any(1).sum())
         physical = _in_physical_units(problem, result, scales)
         if self.built_in or not len(problem):
             return physical
