@@ -12,6 +12,7 @@ import torchrelay as tr
 from benchmarks.peers.roster import PEERS, Peer
 from benchmarks.scenarios import ONE_WAY, SCENARIOS, Scenario
 from benchmarks.timing import Sample, threads, timed
+from benchmarks.workloads import runs_natively
 
 RELEASE = "58ca318"
 DTYPES = torch.complex64, torch.complex128
@@ -68,14 +69,6 @@ class Bench:
         """One turn of `ProjectedGradient(**options)`, with its mean number of `iterations`."""
         sample, solution = timed(partial(tr.solve, network, tr.ProjectedGradient(**options)), self.fill)
         return sample | {"iterations": float(solution.iterations.double().mean())}
-
-
-def runs_natively(network: tr.Network) -> bool:
-    try:
-        tr.solve(network[:1], tr.ProjectedGradient(max_iterations=1, kernel="native"))
-    except (ImportError, RuntimeError, ValueError):
-        return False
-    return True
 
 
 def dtype_name(dtype: torch.dtype) -> str:

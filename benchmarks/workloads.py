@@ -1,6 +1,7 @@
 """Calls that are timed in two versions of the library, so they use only the baseline's interface.
 
-Each takes a scenario and the `best` known costs of the draws to solve, and says how far it ends `over best`.
+Each workload takes a scenario and the `best` known costs of the draws to solve, and says how far it ends
+`over best`.
 """
 
 import warnings
@@ -12,8 +13,17 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 import torchrelay as tr
-from benchmarks.scenarios import Scenario
+from benchmarks.scenarios import ONE_WAY, Scenario
 from benchmarks.timing import Sample, timed
+
+
+def runs_natively(network: tr.Network | None = None) -> bool:
+    network = ONE_WAY[0].network(1) if network is None else network[:1]
+    try:
+        tr.solve(network, tr.ProjectedGradient(max_iterations=1, kernel="native"))
+    except (ImportError, RuntimeError, ValueError):
+        return False
+    return True
 
 
 def batch(scenario: Scenario, best: NDArray, fill: float, dtype: torch.dtype, device: Any, **options: Any) -> Sample:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from benchmarks import scenarios, workloads
 from benchmarks.baseline import installed
-from benchmarks.bench import Bench, runs_natively
+from benchmarks.bench import Bench
 from benchmarks.findings import Findings, Row, Table, Target
 from benchmarks.goal import GOAL
 from benchmarks.processes import with_library_from
@@ -59,16 +59,12 @@ def measure(bench: Bench) -> Findings:
         yield Table(title, f"Skipped: {bench.baseline} is neither a folder with torchrelay nor known to git here.")
     else:
         with with_library_from(folder) as release:
-            if release.submit(_is_native).result() != _is_native():
+            if release.submit(workloads.runs_natively).result() != workloads.runs_natively():
                 yield Table(title, f"Skipped: only one of this version and that in {folder} has its native kernel.")
                 return
             found = [each for call in _CALLS for each in _compared(bench, call, release)]
         yield Table(title, f"The release is {bench.baseline}. {_NOTE}", found[::2])
         yield from found[1::2]
-
-
-def _is_native() -> bool:
-    return runs_natively(ONE_WAY[0].network(1))
 
 
 def _compared(bench: Bench, call: Call, release: Executor) -> Iterator[Row | Target]:

@@ -5,10 +5,11 @@ from functools import partial
 import torch
 
 import torchrelay as tr
-from benchmarks.bench import Bench, runs_natively
+from benchmarks.bench import Bench
 from benchmarks.findings import Findings, Row, Table, Target
 from benchmarks.scenarios import Scenario
 from benchmarks.timing import Sample, in_turns, timed
+from benchmarks.workloads import runs_natively
 
 # Pairs, then the antennas of a source, the relay and a destination; and the larger batch.
 _SIZES = [
