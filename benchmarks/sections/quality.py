@@ -8,7 +8,7 @@ from benchmarks.bench import DTYPES, Bench, dtype_name
 from benchmarks.families import Family, family
 from benchmarks.findings import Findings, Row, Table, Target
 
-_SEEDS, _DRAWS = range(1000, 1400), 8  # The solver's constants were chosen on lower seeds.
+_SEEDS, _DRAWS = range(2000, 2400), 8  # The solver's constants were chosen on lower seeds.
 _LONG = tr.ProjectedGradient(tolerance=2e-4, restarts=63, seed=99)
 _MEAN_LIMIT, _MEAN_AIM, _DRAW_LIMIT = 0.3, 0.1, 5  # in percent
 _NOTE = f"""\

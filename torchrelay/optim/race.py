@@ -67,29 +67,25 @@ def race(racer: Racer, rounds: Sequence[Round], settings: Settings, finalists: i
 def sprint(racer: Racer, rounds: Sequence[Round], settings: Settings, likely: Tensor) -> Outcome:
     """For a first start that is `likely` to be near the best optimum. Only a draw that casts doubt on it has a race.
 
-    That is one where a rival start is far ahead after its first step, or where the search still gains late, and where a
-    rival then ends on a better value.
+    Rival starts take one step. They go on where one is then far ahead, or where the first search still gains late, and
+    the race follows where one is far ahead at the end too.
     """
     draws, starts = len(racer), racer.starts(range(1 + _RIVALS), settings)
     # With all but one of their iterations spent, the rivals stop after a step.
     starts.spent[draws:] = max(settings.iterations - 1, 0)
     outcome = racer.search(starts, settings)
-    first, rivals = Outcome._make(x[:draws] for x in outcome), outcome.value[draws:].view(-1, draws).amin(0)
+    first, ahead = Outcome._make(x[:draws] for x in outcome), outcome.value[draws:].view(-1, draws).amin(0)
     early, late = (first.history[:, min(step, first.history.shape[1] - 1)] for step in (1, _LATE))
-    sound = (early - rivals <= _AHEAD * early.abs()) & (late - first.value <= _LATE_GAIN * late.abs())
+    sound = (early - ahead <= _AHEAD * early.abs()) & (late - first.value <= _LATE_GAIN * late.abs())
     if len(checked := (likely & ~sound).nonzero()[:, 0]):
         some = starts.take(torch.cat([checked + draws * rival for rival in range(1, 1 + _RIVALS)]))
-        rivals = racer.search(some._replace(spent=0 * some.spent), _heat(settings)).value.view(_RIVALS, -1).amin(0)
-        sound[checked] = first.value[checked] - rivals <= _SAME * rivals.abs()
+        own, rivals = first.take(checked), racer.search(some._replace(spent=0 * some.spent), settings)
+        best = better(len(checked), rivals, own)
+        first, sound[checked] = first.with_rows(checked, best), own.value - best.value <= _AHEAD * own.value.abs()
     if not len(doubted := (~(likely & sound)).nonzero()[:, 0]):
         return first
     racer, own = racer.take(doubted), first.take(doubted)
     return first.with_rows(doubted, _final(racer, _heats(racer, rounds, settings, 1, own, [own.value[None]]), settings))
-
-
-def _heat(settings: Settings) -> Settings:
-    iterations, tolerance = min(settings.iterations, _HEAT_ITERATIONS), max(settings.tolerance, _HEAT_TOLERANCE)
-    return Settings(iterations, tolerance, settings.memory)
 
 
 def _heats(
@@ -97,7 +93,9 @@ def _heats(
 ) -> Outcome:
     """Each draw's `keep` best. `reached` has the values for which the starts so far were heading, `(starts, n)`."""
     draws, (starts, enough) = len(racer), rounds[0]
-    for outcome in _searches(racer, range(sum(map(len, reached)), starts), _heat(settings)):
+    iterations, tolerance = min(settings.iterations, _HEAT_ITERATIONS), max(settings.tolerance, _HEAT_TOLERANCE)
+    heat = Settings(iterations, tolerance, settings.memory)
+    for outcome in _searches(racer, range(sum(map(len, reached)), starts), heat):
         best = better(draws, outcome, best, keep)
         reached = [*reached, (outcome.value - outcome.residual / 2 * outcome.value.abs()).view(-1, draws)]
     assert best is not None

@@ -12,17 +12,19 @@ LONG = tr.ProjectedGradient(tolerance=2e-4, restarts=30, seed=5, max_iterations=
 pytestmark = pytest.mark.filterwarnings("ignore:.*a blocked user")
 
 
-@pytest.mark.parametrize("first", range(5000, 5080, 20))
-def test_the_default_is_near_the_best_of_many_long_searches_and_never_behind_naive(first):
-    ratios = []
-    for each in (family(seed, 2) for seed in range(first, first + 20)):
+def test_the_default_is_near_the_best_of_many_long_searches_and_never_behind_naive():
+    """A surface that nulls many streams has optima that only chance finds, so its draws count by their share."""
+    ratios = {False: [], True: []}
+    for each in (family(seed, 2) for seed in range(5000, 5080)):
         best, naive = each.value(LONG), each.value(tr.Naive())
         for dtype in torch.complex64, torch.complex128:
             found = each.value(None, dtype)
             # A blocked user is given up, which costs at most this.
             assert (found <= naive * (1 + 1e-3)).all()
-            ratios.append((found / best).clamp_min(1))
-    assert torch.cat(ratios).mean() < 1.003 and torch.cat(ratios).max() < 1.05
+            ratios[each.network.passive].append((found / best).clamp_min(1))
+    relays, surfaces = map(torch.cat, ratios.values())
+    assert relays.mean() < 1.002 and relays.max() < 1.05
+    assert surfaces.median() < 1.002 and (surfaces > 1.02).double().mean() < 0.15
 
 
 def channels(draws, pairs, antennas, relay, destination=None, **keywords):

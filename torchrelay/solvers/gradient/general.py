@@ -16,6 +16,7 @@ from torchrelay.optim.feasible import FeasibleSet, Part, without_implied
 from torchrelay.optim.formulation import Gradient
 from torchrelay.optim.race import Round, race
 from torchrelay.optim.search import Outcome, Settings
+from torchrelay.solvers.factors import by_sender
 from torchrelay.solvers.gradient.formulation import FIRST_SCALE, RelayFormulation
 from torchrelay.solvers.gradient.general_errors import (
     block_filters,
@@ -24,16 +25,17 @@ from torchrelay.solvers.gradient.general_errors import (
     relay_columns,
     relayed,
 )
-from torchrelay.solvers.gradient.starts import general_start
+from torchrelay.solvers.gradient.starts import general_start, kind_of
 from torchrelay.solvers.naive import naive_design
 from torchrelay.utils.devices import to_double
 from torchrelay.utils.linalg import identity, solution
 from torchrelay.utils.tensors import energy
 
-_ROUNDS = Round(8, 6), Round(20, 4), Round(40, 0)
+_ROUNDS = Round(10, 8), Round(26, 6), Round(50, 0)
 # A sum has an optimum for each choice of streams to give up.
 _ROUNDS_FOR_A_SUM = Round(18, 6), Round(42, 4), Round(82, 0)
 _FINALISTS = 3
+_MOST_HALVINGS = -5
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +137,20 @@ class General(RelayFormulation):
         problem = self.problem
         each = [general_start(problem.topology, problem.H.shape[-2], number, self.seed) for number in numbers]
         x = self.pack(*map(torch.stack, zip(*each, strict=True)))
-        return x.to(problem.weights.dtype).to(problem.H.device).repeat_interleave(len(problem), 0)
+        x = x.to(problem.weights.dtype).to(problem.H.device).unsqueeze(1).repeat(1, len(problem), 1)
+        for start in (start for start, number in zip(x, numbers, strict=True) if kind_of(number).focused):
+            self.feasible_set.split(start)[0].view(len(problem), problem.topology.nodes, -1).mul_(self._back_off)
+        return x.flatten(0, 1)
+
+    @cached_property
+    def _back_off(self) -> Tensor:
+        """`(n, J, 1)`: amplitudes that bring each sender's two hops down towards the weakest's.
+
+        They are powers of 2, so that the rounding of a batch's sums does not reach them.
+        """
+        gains = by_sender(self.problem.gains.prod(1), self.problem)
+        shares = (gains.amin(1, keepdim=True) / gains).nan_to_num(1)
+        return (shares.log2() / 2).round().clamp_min(_MOST_HALVINGS).exp2().unsqueeze(-1)
 
     def best(self, settings: Settings) -> Outcome:
         return race(self, _ROUNDS if self.term_count > 1 else _ROUNDS_FOR_A_SUM, settings, _FINALISTS)

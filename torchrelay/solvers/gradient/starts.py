@@ -17,7 +17,7 @@ class Kind(NamedTuple):
     """How a start differs from random directions at full power."""
 
     focused: bool = False
-    """It has each link's strongest directions, and strong users back off."""
+    """Strong users back off. In the factored formulation it also has each link's strongest directions."""
     thinned: bool = False
     """Some users' last streams are nearly off. A search seldom finds out by itself which to give up."""
     selective: bool = False
@@ -39,7 +39,7 @@ _CYCLE = (
     Kind(fair=True, quiet=True),
     Kind(selective=True),
     Kind(thinned=True),
-    Kind(fair=True, quiet=True),
+    Kind(focused=True, fair=True, quiet=True),
 )
 _LEADS_DB, _NO_LEAD_DB = (-5, 20), 150
 _THIN_CHANCE, _THINNED = 0.35, 0.05
