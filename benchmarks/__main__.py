@@ -31,7 +31,6 @@ SECTIONS = (
     "threads",
     "sizes",
     "batch",
-    "flops",
     "backward",
 )
 
