@@ -8,9 +8,12 @@ import torchrelay as tr
 from tests.solvers.gradient.networks import KINDS, network, unit_problem
 from torchrelay.model.problem import design_scales
 from torchrelay.model.signal import reception
+from torchrelay.optim.implicit import Optimum
+from torchrelay.optim.search import Settings
 from torchrelay.solvers.factors import by_sender, from_design, to_design
 from torchrelay.solvers.gradient.factored import Factored
 from torchrelay.solvers.gradient.factored_mse import FactoredMse
+from torchrelay.solvers.gradient.formulation import RelayFormulation
 from torchrelay.solvers.starts import dominant_directions
 
 
@@ -47,3 +50,13 @@ def test_dominant_directions_are_the_leading_singular_vectors():
     A = torch.tensor([3, 1.5, 0.3, 0.1]).view(4, 1) * V.mH
     found = dominant_directions(A, torch.ones(1, 4, 2, dtype=torch.bool))
     assert ((V.mH @ found).diagonal(dim1=-2, dim2=-1).abs() > 0.999).all()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("objective", ["max", "sum"])
+def test_the_analytic_gradient_in_the_data_is_that_of_autograd(kind, objective):
+    net = network(kind)
+    formulation = Factored(unit_problem(net, objective, torch.linspace(1, 2, net.topology.nodes)))
+    outcome = formulation.search(formulation.at(formulation.varied(range(2, 3))), Settings(3, 0, 2))
+    optimum = Optimum.of(formulation, outcome)
+    assert_close(formulation.value_gradients(optimum), RelayFormulation.value_gradients(formulation, optimum))

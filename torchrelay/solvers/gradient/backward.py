@@ -20,7 +20,6 @@ from torchrelay.optim.implicit import (
     Optimum,
     implicit_gradient,
     is_stationary,
-    lagrangian,
     polish_stages,
     response,
     restart,
@@ -144,10 +143,8 @@ def _of_the_value(
     much. That matters at a high SNR, where signals must line up far more exactly than the value shows. Such a draw
     goes through the `stages` of a polish until its slope is small.
     """
-    recorded, feasible = _recorded(formulation), formulation.feasible_set
-    data = recorded.problem.tensors()
-    with torch.enable_grad():
-        gradients = list(torch.autograd.grad(lagrangian(recorded, optimum).sum(), data, materialize_grads=True))
+    feasible, data = formulation.feasible_set, formulation.problem.tensors()
+    gradients = formulation.value_gradients(optimum)
     channels = [(gradient, x) for gradient, x in zip(gradients, data, strict=True) if x.is_complex()]
     in_channels = sum((energy(gradient) * energy(x)).reshape(len(x), -1).sum(1) for gradient, x in channels)
     in_variables = inner(feasible.block_sums(optimum.slope.square()), feasible.block_sums(optimum.x.square()))
@@ -168,7 +165,7 @@ def _of_the_design(
     formulation: RelayFormulation, optimum: Optimum, cotangents: Cotangents
 ) -> tuple[list[Tensor], Tensor]:
     """The gradient of a loss on the design, and an estimate `(n,)` of its relative error."""
-    x, recorded = optimum.x.detach().requires_grad_(), _recorded(formulation)
+    x, recorded = optimum.x.detach().requires_grad_(), formulation.recorded()
     problem, data = recorded.problem, recorded.problem.tensors()
     # A direct path in the same slot is a reference for the phase of F.
     free_phase = not problem.topology.full_duplex or problem.extras.direct is None
@@ -181,11 +178,6 @@ def _of_the_design(
     share = (response([v], [x]) / (_STATIONARY_LOSS * response(given, parts))).nan_to_num(0).clamp(1e-12, 1)
     through_x, error = implicit_gradient(recorded, optimum, v, data, share)
     return [a + b for a, b in zip(at_fixed_x, through_x, strict=True)], error
-
-
-def _recorded(formulation: RelayFormulation) -> RelayFormulation:
-    """A copy whose problem's tensors are the leaves of a new graph."""
-    return formulation.on(formulation.problem.map_tensors(lambda x: x.detach().requires_grad_()))
 
 
 class _Deferred(torch.autograd.Function):

@@ -17,6 +17,7 @@ from torchrelay.model.objectives import CovarianceObjective
 from torchrelay.model.problem import Problem, ScoredDesign
 from torchrelay.optim.feasible import FeasibleSet, Part
 from torchrelay.optim.formulation import Gradient
+from torchrelay.optim.implicit import Optimum
 from torchrelay.optim.race import Round, race, sprint
 from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.solvers.factors import Factors, by_sender, for_receivers, from_design, to_design
@@ -87,6 +88,14 @@ class Factored(RelayFormulation):
         small, lift = self._spans
         design = small.scored(*to_design(small, self.unpack(x)))
         return design._replace(F=lift(design.F))
+
+    @torch.no_grad()
+    def value_gradients(self, optimum: Optimum) -> list[Tensor]:
+        """Autograd would take twice as long."""
+        return [
+            *self._mse.data_gradients(optimum.x, optimum.multipliers),
+            *map(torch.zeros_like, self.problem.init or ()),
+        ]
 
     def varied_by(self, recipes: Recipes) -> Tensor:
         return self.pack(recipe_factors(self._spans[0], recipes))

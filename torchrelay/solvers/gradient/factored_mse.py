@@ -12,6 +12,9 @@ With `R = D^H S` the covariance of the relay's estimates, `E = I - R` their erro
 scaling the receivers' noise by `p`. No term is negative, so none cancels at high SNR.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -68,8 +71,19 @@ class FactoredMse:
 
         return terms, weighted
 
-    def mse(self, x: Tensor) -> tuple[Tensor, Gradient]:
-        """Return each stream's MSE `(n, J, streams)`, and the map from weights `c` to the gradient of `sum(c mse)`."""
+    def data_gradients(self, x: Tensor, shares: Tensor) -> list[Tensor]:
+        """Those of the terms' sum under `shares`, in the problem's `H`, `G` and weights."""
+        (mse, gradient), shares = self.mse(x), spread_terms(shares, self.term_of)
+        dH, dG = gradient(self._swapped(shares).unsqueeze(2) * self.weights, in_channels=True)
+        errors = (mse * self.target.diagonal().real.view(self.J, -1)).sum(2)
+        dH, dG = dH.unflatten(0, (-1, self.J)), dG.unflatten(0, (-1, self.J))
+        return [dH, self._swapped(dG), shares * self._swapped(errors)]
+
+    def mse(self, x: Tensor) -> tuple[Tensor, Callable[..., Any]]:
+        """Return each stream's MSE `(n, J, streams)`, and the map from weights `c` to the gradient of `sum(c mse)`.
+
+        That is in `x`, or on request in the blocks of `H` and `G`.
+        """
         stacked, blocks, partners = self._stacked, self._blocks, self._partners
         Hh, G, s = self.Hh, self.G, self.streams
         Bh, Uh, mix = torch.view_as_complex(x.reshape(-1, *self.shape[1:])).unbind(1)
@@ -102,7 +116,7 @@ class FactoredMse:
         amplified = _row_inners(Wh, Wh).view(-1, self.J * s)
         mse = (first_hop + _row_inners(Delta, Delta.bmm(R))).addcmul(power, amplified).view(-1, self.J, s)
 
-        def gradient(c: Tensor) -> Tensor:
+        def gradient(c: Tensor, in_channels: bool = False) -> Any:
             # W and the cancelled signal are optimal, so their own change does not count.
             c = 2 * c.flatten(1)
             cWh = _scaled(Wh, c)
@@ -118,6 +132,8 @@ class FactoredMse:
             K = E_back.bmm(stacked(dPh))
             Q = K.bmm(Ph.mH)
             dVh = K.baddbmm(Q + Q.mH, Vh, alpha=-1)
+            if in_channels:
+                return blocks(dSh).mH.bmm(Bh), Uh.mH.bmm(blocks(dVh)).baddbmm(cWh.mH, blocks(Delta.bmm(RTh)))
 
             parts = blocks(dSh).bmm(Hh.mH), blocks(dVh).bmm(G.mH), dTh.bmm(beams.mH)
             return torch.view_as_real(torch.stack([pad_to(part, *self.shape[2:4]) for part in parts], 1)).view_as(x)

@@ -12,6 +12,7 @@ from torchrelay.model.objectives import CovarianceObjective, RateObjective, as_o
 from torchrelay.model.problem import Problem, ScoredDesign
 from torchrelay.model.spans import Shrinker
 from torchrelay.optim.formulation import AsinhLevels, Levels, LogitLevels
+from torchrelay.optim.implicit import Optimum, lagrangian
 from torchrelay.optim.lbfgs import lbfgs
 from torchrelay.optim.race import Racer
 from torchrelay.optim.search import Outcome, Settings, Starts
@@ -143,6 +144,16 @@ class RelayFormulation(Racer):
     @abstractmethod
     def design(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The `(B, F)` that a feasible `x` stands for. It is differentiable."""
+
+    def recorded(self) -> Self:
+        """A copy whose problem's tensors are the leaves of a new graph."""
+        return self.on(self.problem.map_tensors(lambda x: x.detach().requires_grad_()))
+
+    @torch.enable_grad()
+    def value_gradients(self, optimum: Optimum) -> list[Tensor]:
+        """Those of the optimal value in the problem's tensors, by the envelope theorem."""
+        own = self.recorded()
+        return list(torch.autograd.grad(lagrangian(own, optimum).sum(), own.problem.tensors(), materialize_grads=True))
 
     def scored(self, x: Tensor) -> ScoredDesign:
         """That design with its receivers and exact errors."""
