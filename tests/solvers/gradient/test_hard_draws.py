@@ -93,4 +93,5 @@ def test_hard_draws_of_every_device_get_a_sound_design(kind, dtype, objective):
         sol = tr.solve(net, solver, objective=objective)
         assert (sol.status != tr.Status.FAILED).all() and sol.history.isfinite().all()
         assert_close(tr.project(net, sol.B, sol.F), (sol.B, sol.F), rtol=1e-4, atol=0)
-        assert_close(sol.mse, tr.mse(net, sol.B, sol.F), rtol=1e-3, atol=0)
+        # Rounding the design to single precision moves an MSE by up to a unit of that, however small the MSE is.
+        assert_close(sol.mse, tr.mse(net, sol.B, sol.F), rtol=1e-3, atol=torch.finfo(dtype).eps)
