@@ -172,10 +172,12 @@ class Problem:
         """In the order in which `map_tensors` meets them."""
         return [self.H, self.G, self.weights, *(self.init or ()), *self.extras.tensors()]
 
-    @property
+    @cached_property
     def term_count(self) -> int:
-        """The number of terms of which an objective of the MSEs is the largest."""
-        return self.objective.term_count(self.topology)
+        """The number of terms of which the objective is the largest."""
+        if self.objective.is_built_in:
+            return self.objective.term_count(self.topology)
+        return self[:1].unserved_terms().shape[1]
 
     @cached_property
     def gains(self) -> Tensor:

@@ -104,6 +104,5 @@ def serving_the_rest(problem: Problem, design: Callable[[Problem], Result]) -> R
     assert result.history is not None and result.W is not None and result.mse is not None
     found = ScoredDesign(result.B, result.F, result.W, result.mse)
     whole, part = (each.score(found).unsqueeze(1).to(result.history) for each in (problem, rest))
-    one_term = problem[:1].unserved_terms().shape[1] == 1
-    history = result.history + (whole - part) if one_term else result.history.maximum(whole)
+    history = result.history + (whole - part) if problem.term_count == 1 else result.history.maximum(whole)
     return replace(result, history=torch.where(blocked.any(1, keepdim=True), history, result.history))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrelay.model.problem import Problem
+from torchrelay.model.signal import row_energies
 from torchrelay.model.topology import Topology
 from torchrelay.solvers.factors import Factors, by_sender, stream_identity, to_design
 from torchrelay.utils.linalg import identity, inverse
@@ -96,7 +97,7 @@ def _loaded(problem: Problem, B: Tensor, U: Tensor, shared: Tensor, leads: Tenso
     """
     B, U = normalized(B), normalized(U)
     served = by_sender(problem.weights, problem) > 0
-    up, down = _column_energies(problem.H @ B), _column_energies(by_sender(problem.G, problem).mH @ U)
+    up, down = row_energies((problem.H @ B).mT), row_energies((by_sender(problem.G, problem).mH @ U).mT)
     up_cap, down_cap = _caps(up.sum(-1), served, leads[:, 0]), _caps(down.sum(-1), served, leads[:, 1])
     share = (down.sum(-1) * down_cap + 1) ** -_EQUALIZE_USERS
     share = share / (share * served).sum(-1, keepdim=True)
@@ -113,10 +114,6 @@ def _caps(gains: Tensor, served: Tensor, lead: Tensor | float) -> Tensor:
     """`(n, J)`: the factors, at most 1, that bring each gain down to `lead` times that of the weakest served user."""
     weakest = gains.masked_fill(~served, torch.inf).amin(-1, keepdim=True)
     return ((lead * weakest + _NO_GAIN) / (gains + _NO_GAIN)).clamp_max(1)
-
-
-def _column_energies(A: Tensor) -> Tensor:
-    return energy(A.mT.unsqueeze(-1))
 
 
 def dominant_directions(A: Tensor, mask: Tensor) -> Tensor:

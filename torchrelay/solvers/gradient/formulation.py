@@ -104,10 +104,9 @@ class RelayFormulation(Racer):
     def point(self, B: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
         """The `x` that stands for a design or a better one, and the terms' multipliers there."""
 
-    @cached_property
+    @property
     def term_count(self) -> int:
-        problem = self.problem
-        return problem.term_count if problem.objective.is_built_in else problem[:1].unserved_terms().shape[1]
+        return self.problem.term_count
 
     def starts(self, numbers: range, settings: Settings) -> Starts:
         starts = self.at(self._prepared(self.varied(numbers), numbers, settings))

@@ -35,7 +35,7 @@ _ROUNDS = Round(10, 8), Round(26, 6), Round(50, 0)
 # A sum has an optimum for each choice of streams to give up.
 _ROUNDS_FOR_A_SUM = Round(18, 6), Round(42, 4), Round(82, 0)
 _FINALISTS = 3
-_MOST_HALVINGS = -5
+_MOST_HALVINGS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +150,7 @@ class General(RelayFormulation):
         """
         gains = by_sender(self.problem.gains.prod(1), self.problem)
         shares = (gains.amin(1, keepdim=True) / gains).nan_to_num(1)
-        return (shares.log2() / 2).round().clamp_min(_MOST_HALVINGS).exp2().unsqueeze(-1)
+        return (shares.log2() / 2).round().clamp_min(-_MOST_HALVINGS).exp2().unsqueeze(-1)
 
     def best(self, settings: Settings) -> Outcome:
         return race(self, _ROUNDS if self.term_count > 1 else _ROUNDS_FOR_A_SUM, settings, _FINALISTS)

@@ -58,9 +58,8 @@ def factored_recipes(
     if INFORMED in numbers:
         recipes = informed_recipe(topology, relay), *recipes[1:]
     factors = torch.stack(streams).to(dtype.to_real())
-    return Recipes._make(map(torch.cat, zip(*recipes, strict=True))).to(dtype), None if (
-        factors == 1
-    ).all() else factors
+    joined = Recipes._make(map(torch.cat, zip(*recipes, strict=True)))
+    return joined.to(dtype), None if (factors == 1).all() else factors
 
 
 @lru_cache(256)
