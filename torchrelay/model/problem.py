@@ -196,22 +196,28 @@ class Problem:
         return totals
 
     @cached_property
-    def blocked(self) -> Tensor:
-        """`(n, J)`: the receivers with weight whose NMSE no design can lower by `LEAST_REACH`, and whose hops together
-        lie over 75 dB below those of the best placed one. So a network is not blocked for being weak as a whole.
+    def reach(self) -> Tensor:
+        """`(n, J)`, without gradient: a bound on what any design can take off each receiver's MSE.
 
-        With the gains `a` and `b` of its two hops, a receiver's MSE cannot fall by more than `min(a, b, a b)`.
+        With the gains `a` and `b` of its two hops, that is `min(a, b, a b)`.
         """
         both = self.gains.prod(1)
         reach = both if self.topology.passive else self.gains.amin(1).minimum(both)
-        if self.extras.direct is not None:
-            direct = energy(self.extras.direct.detach().diagonal(dim1=1, dim2=2).movedim(-1, 1))
-            reach, both = (reach + direct) * (2 / self.topology.slots), both + direct
-        weak = reach < LEAST_REACH * self.topology.stream_counts(reach.device)
+        return reach if self.extras.direct is None else (reach + self._own_direct()) * (2 / self.topology.slots)
+
+    def _own_direct(self) -> Tensor | int:
+        direct = self.extras.direct
+        return 0 if direct is None else energy(direct.detach().diagonal(dim1=1, dim2=2).movedim(-1, 1))
+
+    @cached_property
+    def blocked(self) -> Tensor:
+        """`(n, J)`: the receivers with weight whose NMSE no design can lower by `LEAST_REACH`, and whose hops together
+        lie over 75 dB below those of the best placed one. So a network is not blocked for being weak as a whole."""
+        weak = self.reach < LEAST_REACH * self.topology.stream_counts(self.H.device)
         # A user's own objective has no weights by which to leave a receiver out.
         if self.objective == FUNCTION or not weak.any():
             return torch.zeros_like(weak)
-        both = both * (wanted := self.weights > 0)
+        both = (self.gains.prod(1) + self._own_direct()) * (wanted := self.weights > 0)
         return wanted & weak & (both < _MOST_LAG * both.amax(1, keepdim=True))
 
     @property

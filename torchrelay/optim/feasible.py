@@ -65,8 +65,11 @@ class Part(NamedTuple):
     """`(blocks, rows, columns, reals)`. A step is measured block by block, each row gets a step length of its own,
     and the limits bound the energies of all blocks' columns, in a row. A complex entry has 2 reals."""
     weight: Tensor
-    """`(blocks,)`. A block's length times this is its size, to which a step is relative."""
+    """`(blocks,)`. A block's length times this is its *size*, to which a step is relative."""
     limits: tuple[Tensor, ...]
+    typical: float = 1
+    """A shorter block counts as this long, so that it can leave zero and cross it. With 0, a block grows and fades by
+    factors alone, which suits one whose sign is free and whose best length may lie anywhere."""
 
 
 class FeasibleSet(NamedTuple):
@@ -85,9 +88,10 @@ class FeasibleSet(NamedTuple):
         """`(n, all blocks)`."""
         return _joined([vector_norm(view.flatten(2), dim=2) for view in self.split(x)])
 
-    def weights(self) -> Tensor:
-        """`(all blocks,)`."""
-        return _joined([part.weight for part in self.parts], 0)
+    def sizes(self, x: Tensor) -> Tensor:
+        """`(n, all blocks)`."""
+        least, views = torch.finfo(x.dtype).tiny ** 0.25, zip(self.split(x), self.parts, strict=True)
+        return _joined([vector_norm(v.flatten(2), dim=2).clamp_min(p.typical or least) * p.weight for v, p in views])
 
     def block_sums(self, x: Tensor) -> Tensor:
         return _joined([view.sum((2, 3, 4)) for view in self.split(x)])

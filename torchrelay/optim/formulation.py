@@ -12,10 +12,8 @@ from torchrelay.optim.feasible import FeasibleSet
 Gradient = Callable[[Tensor], Tensor]
 """From a weight for each output of a function to the gradient of their weighted sum."""
 
-HEADROOM = 1.001
-"""Keeps the level of a term at its ceiling finite."""
 RESOLVED = 1024
-"""The same for a term near 0 from below, in rounding units."""
+"""In rounding units: how close to its ceiling a term is still told from it. That keeps its level finite."""
 
 
 class LogitLevels(NamedTuple):
@@ -31,7 +29,8 @@ class LogitLevels(NamedTuple):
     @classmethod
     def below(cls, ceiling: Tensor) -> "LogitLevels":
         """For terms between 0 and `ceiling`."""
-        return cls(torch.ones_like(ceiling), torch.finfo(ceiling.dtype).tiny ** 0.25 * ceiling, HEADROOM * ceiling)
+        limits = torch.finfo(ceiling.dtype)
+        return cls(torch.ones_like(ceiling), limits.tiny**0.25 * ceiling, (1 + RESOLVED * limits.eps) * ceiling)
 
     @classmethod
     def negative(cls, unit: Tensor) -> "LogitLevels":

@@ -75,7 +75,9 @@ def _first_batch(formulation: Formulation, places: Tensor, starts: Starts, setti
     own = formulation.take(starts.draws)
     state = initial_state(own.feasible_set, starts, settings)
     never = state.value[:, 0]
-    outcome = Outcome(starts.x, never, starts.spent - 1, never, state.shares, state.scale, state.value[:, :0])
+    outcome = Outcome(
+        starts.x, never, torch.zeros_like(never), starts.spent - 1, never, state.shares, state.scale, state.value[:, :0]
+    )
     return _Batch(places, own.levels(starts.x), state, outcome, own)
 
 
@@ -95,6 +97,7 @@ def _advance(outcome: Outcome, states: Sequence[State], settings: Settings) -> O
     return Outcome(
         x=points[searches, bests.indices[searches, steps]],
         value=bests.values[:, -1],
+        violation=outcome.violation,
         iterations=outcome.iterations + steps,
         residual=residuals.values[searches, steps],
         multipliers=torch.stack([outcome.multipliers, *(state.shares for state in states)], 1)[closest],

@@ -49,6 +49,9 @@ class Outcome(NamedTuple):
     x: Tensor
     """The best point."""
     value: Tensor
+    """Its largest term, or infinity if no point has met the constraints."""
+    violation: Tensor
+    """0, or else how far `x` is from meeting them."""
     iterations: Tensor
     """With those spent before the start."""
     residual: Tensor

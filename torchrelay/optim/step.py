@@ -91,7 +91,7 @@ def initial_state(feasible: FeasibleSet, starts: Starts, settings: Settings) -> 
     def each(value: float) -> Tensor:
         return x.new_full((len(x), 1), value)
 
-    size = (feasible.lengths(x) * feasible.weights()).square() + torch.finfo(x.dtype).tiny ** 0.25
+    size = feasible.sizes(x).square() + torch.finfo(x.dtype).tiny ** 0.25
     scale = feasible.for_rows(feasible.first_scale * size)
     return State(
         point=torch.stack([x, torch.zeros_like(x)], 1),
@@ -120,8 +120,7 @@ def propose(feasible: FeasibleSet, state: State) -> Trial:
     """Step along the quasi-Newton direction, then back onto the active limits and any that the step has passed."""
     x, gradient = state.point.unbind(1)
     direction = _direction(feasible, gradient, state.scale, state.pairs)
-    sizes = feasible.lengths(x).clamp_min(torch.finfo(x.dtype).tiny ** 0.25) * feasible.weights()
-    reach = vector_norm(feasible.lengths(direction) / sizes, dim=1, keepdim=True)
+    reach = vector_norm(feasible.lengths(direction) / feasible.sizes(x), dim=1, keepdim=True)
     length = state.length / (reach / TUNING.stride).clamp_min(1)
     return Trial(*feasible.project(x.addcmul(length, direction, value=-1), state.active), _dot(direction, gradient))
 

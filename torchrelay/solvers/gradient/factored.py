@@ -53,7 +53,7 @@ class Factored(RelayFormulation):
     def feasible_set(self) -> FeasibleSet:
         senders, blocks, *rest = factor_shape(self.problem)
         weight, most = self.problem.weights.new_tensor([self.sizes[0], [1, torch.inf, torch.inf] * senders])
-        part = Part((senders * blocks, rest[0], rest[1], 2), weight, (most,))
+        part = Part((senders * blocks, rest[0], rest[1], 2), weight, (most,), typical=0)
         return FeasibleSet((part,), self.sizes[1])
 
     @cached_property

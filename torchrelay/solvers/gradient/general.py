@@ -52,10 +52,10 @@ class General(RelayFormulation):
         if topology.base_station:
             used, streams = used[:1], streams * topology.nodes
         at_sources = without_implied(source_limits(topology, extras, like), used.flatten())
-        sources = Part((len(used), streams, used.shape[1], 2), like.new_ones(len(used)), at_sources)
+        sources = Part((len(used), streams, used.shape[1], 2), like.new_ones(len(used)), at_sources, typical=0)
         antennas = topology.in_blocks(used.new_ones(self.problem.H.shape[-2], 1)).flatten()
         at_relay = without_implied(relay_limits(topology, extras, like), antennas)
-        relay = Part((1, relay_columns(topology), len(antennas), 2), like.new_ones(1), at_relay)
+        relay = Part((1, relay_columns(topology), len(antennas), 2), like.new_ones(1), at_relay, typical=0)
         return FeasibleSet((sources, relay), self.sizes[1])
 
     @cached_property

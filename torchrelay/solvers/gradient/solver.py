@@ -24,8 +24,8 @@ from torchrelay.utils.devices import has_double
 from torchrelay.utils.tensors import for_draws, map_tensors
 from torchrelay.utils.warnings import GradientWarning, warn
 
-# Single precision resolves a hop whose SNR, summed over all antennas and users, lies in this range.
-_SINGLE_RANGE = 1e-3, 1e5
+# Single precision resolves a hop up to this SNR, summed over all antennas and users, and a receiver down to this reach.
+_MOST_SINGLE_SNR, _LEAST_SINGLE_REACH = 1e5, 1e-2
 # A larger budget stands for the optimum, where the derivative of the iterations is the implicit one.
 MOST_UNROLLED = 200
 _MOST_DISAGREEMENT = 0.05
@@ -62,7 +62,7 @@ class ProjectedGradient(Solver):
     backward_modes: ClassVar[tuple[str, ...]] = "implicit", "envelope", "unroll"
     objectives = KnownObjectives(mse_only=False)
     honours = OPTIONS
-    revision = 3
+    revision = 4
 
     def __post_init__(self) -> None:
         check_integer("max_iterations", self.max_iterations, 0)
@@ -109,8 +109,9 @@ class ProjectedGradient(Solver):
 
         if problem.H.dtype == torch.complex128:
             return self._design(problem)
-        totals = problem.link_gains()
-        return in_groups(problem, (totals.clamp(*_SINGLE_RANGE) != totals).any(1).long(), design)
+        faint = (problem.reach < _LEAST_SINGLE_REACH) & (problem.weights > 0)
+        beyond = faint.any(1) | (problem.link_gains() > _MOST_SINGLE_SNR).any(1)
+        return in_groups(problem, beyond.long(), design)
 
     def _design(self, problem: Problem) -> Result:
         formulation, numbers = self._formulation(problem), range(1 + (self.restarts or 0))

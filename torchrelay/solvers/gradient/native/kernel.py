@@ -14,7 +14,7 @@ from torchrelay.model.problem import Problem, ScoredDesign
 from torchrelay.model.signal import NO_EXTRAS, Extras
 from torchrelay.model.spans import Shrinker
 from torchrelay.model.topology import Topology
-from torchrelay.optim.formulation import HEADROOM, RESOLVED, Gradient
+from torchrelay.optim.formulation import RESOLVED, Gradient
 from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.optim.step import TUNING, first_progress
 from torchrelay.solvers.gradient.factored import Factored, is_factorable
@@ -48,7 +48,6 @@ class Data(NamedTuple):
     extras: Extras = NO_EXTRAS
     limits: Any = None
     """For the general formulation, those of each part of `x`."""
-    headroom: float = HEADROOM
     resolved: float = RESOLVED
 
 
@@ -106,7 +105,8 @@ class Native(RelayFormulation):
     def search(self, starts: Starts, settings: Settings) -> Outcome:
         stopping = settings.iterations, settings.goal(starts.x.dtype), first_progress(settings)
         arguments = self.data, self.sizes, Starts._make(map(_array, starts)), *stopping, settings.memory, TUNING
-        return Outcome(*_call(self.variant, "search", len(starts.x), *arguments))
+        x, value, *rest = _call(self.variant, "search", len(starts.x), *arguments)
+        return Outcome(x, value, torch.zeros_like(value), *rest)
 
     def _call(self, function: str, *tensors: Tensor) -> list[Tensor]:
         return _call(self.variant, function, len(self.problem), self.data, *map(_array, tensors))

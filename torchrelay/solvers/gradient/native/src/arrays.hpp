@@ -98,7 +98,6 @@ Problem<Real> checked_problem(nb::handle data) {
           checked_field<Real>(data, "weights", {draws, shape.nodes()}),
           term_of,
           rates,
-          field<Real>(data, "headroom"),
           field<Real>(data, "resolved")};
 }
 

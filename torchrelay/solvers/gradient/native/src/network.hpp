@@ -63,7 +63,7 @@ struct Problem {
   const Real* weights;  // (n, J), by receiver, as is `term_of`.
   Indices term_of;
   bool rates;  // Whether a term sums negative rates, and not MSEs.
-  Real headroom, resolved;
+  Real resolved;
 
   Index terms() const { return 1 + *std::max_element(term_of.begin(), term_of.end()); }
 };
@@ -99,7 +99,8 @@ class Objective {
     }
     const Real ceiling = *std::max_element(unserved_.begin(), unserved_.end());
     floor_[lane] = problem_.rates ? heaviest : std::sqrt(std::sqrt(Limits<V>::min())) * ceiling;
-    top_[lane] = problem_.rates ? problem_.resolved * Limits<V>::epsilon() * heaviest : problem_.headroom * ceiling;
+    const Real headroom = problem_.resolved * Limits<V>::epsilon();
+    top_[lane] = problem_.rates ? headroom * heaviest : (1 + headroom) * ceiling;
   }
 
   // From each user's MSE or negative rate.
