@@ -79,9 +79,7 @@ def momentum(formulation: Formulation, starts: Starts, settings: Settings) -> Ou
 
     residual = progress / (1 - _MOMENTUM) + merit.lead.detach().amax(1)
     counts, best = torch.full_like(starts.spent, settings.iterations), torch.stack(history, 1).cummin(1).values
-    return Outcome(
-        x, merit.value, torch.zeros_like(residual), counts, residual, merit.shares, curvature.scale.detach(), best
-    )
+    return Outcome.without_constraints(x, merit.value, counts, residual, merit.shares, curvature.scale.detach(), best)
 
 
 def _merit(formulation: Formulation, levels: Levels, log_multipliers: Tensor, x: Tensor) -> _Merit:

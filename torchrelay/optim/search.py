@@ -64,6 +64,10 @@ class Outcome(NamedTuple):
     history: Tensor
     """`(n, steps + 1)`: the best value at the start and after each iteration. The last repeats."""
 
+    @classmethod
+    def without_constraints(cls, x: Tensor, value: Tensor, *rest: Tensor) -> "Outcome":
+        return cls(x, value, torch.zeros_like(value), *rest)
+
     def take(self, searches: Tensor) -> "Outcome":
         return Outcome._make(values[searches] for values in self)
 

@@ -105,8 +105,7 @@ class Native(RelayFormulation):
     def search(self, starts: Starts, settings: Settings) -> Outcome:
         stopping = settings.iterations, settings.goal(starts.x.dtype), first_progress(settings)
         arguments = self.data, self.sizes, Starts._make(map(_array, starts)), *stopping, settings.memory, TUNING
-        x, value, *rest = _call(self.variant, "search", len(starts.x), *arguments)
-        return Outcome(x, value, torch.zeros_like(value), *rest)
+        return Outcome.without_constraints(*_call(self.variant, "search", len(starts.x), *arguments))
 
     def _call(self, function: str, *tensors: Tensor) -> list[Tensor]:
         return _call(self.variant, function, len(self.problem), self.data, *map(_array, tensors))
