@@ -44,6 +44,12 @@ class Quadratics(Racer):
         starts = Starts.at(x, x.new_full((len(x), TERMS), 1 / TERMS))
         return starts._replace(draws=starts.draws % len(self))
 
+    def smooth_starts(self, number):
+        return self.starts(range(number, number + 1), SETTINGS)
+
+    def best(self, settings):
+        return race(self, [Round(3, 3), Round(5, 0)], settings)
+
     def take(self, draws):
         return Quadratics(self.A[draws], self.b[draws], self.most[draws])
 

@@ -30,6 +30,12 @@ class Wells(Racer):
     def terms(self, x):
         return by_autograd(lambda x: self.floors.gather(1, x.round().long() - 10) + (x - x.round()).square(), x)
 
+    def smooth_starts(self, number):
+        return self.starts(range(number, number + 1), SETTINGS)
+
+    def best(self, settings):
+        return race(self, ROUNDS, settings)
+
     def starts(self, numbers, settings):
         self.asked.append((list(numbers), len(self)))
         x = (10.1 + torch.tensor(numbers).double()).repeat_interleave(len(self)).unsqueeze(1)

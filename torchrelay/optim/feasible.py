@@ -70,6 +70,8 @@ class Part(NamedTuple):
     typical: float = 1
     """A shorter block counts as this long, so that it can leave zero and cross it. With 0, a block grows and fades by
     factors alone, which suits one whose sign is free and whose best length may lie anywhere."""
+    origin: Tensor | None = None
+    """Where the variables that the part stands for are zero, if that is not at `x = 0`. It broadcasts to the part."""
 
 
 class FeasibleSet(NamedTuple):
@@ -88,10 +90,21 @@ class FeasibleSet(NamedTuple):
         """`(n, all blocks)`."""
         return _joined([vector_norm(view.flatten(2), dim=2) for view in self.split(x)])
 
-    def sizes(self, x: Tensor) -> Tensor:
-        """`(n, all blocks)`."""
+    def extents(self, x: Tensor) -> Tensor:
+        """The same, but no less than the typical lengths."""
         least, views = torch.finfo(x.dtype).tiny ** 0.25, zip(self.split(x), self.parts, strict=True)
-        return _joined([vector_norm(v.flatten(2), dim=2).clamp_min(p.typical or least) * p.weight for v, p in views])
+        return _joined([vector_norm(view.flatten(2), dim=2).clamp_min(part.typical or least) for view, part in views])
+
+    def sizes(self, x: Tensor) -> Tensor:
+        """`(n, all blocks)`: what a step is measured against."""
+        return self.extents(x) * self._weights()
+
+    def own_sizes(self, x: Tensor) -> Tensor:
+        """The same, but less where a block lies near its origin, as it does under a limit far above the need."""
+        views = zip(self.split(x), self.parts, strict=True)
+        own = self.lengths(_joined([view if part.origin is None else view - part.origin for view, part in views]))
+        extents = self.extents(x)
+        return own.clamp(torch.finfo(x.dtype).eps ** 0.5 * extents, extents).where(own > 0, extents) * self._weights()
 
     def block_sums(self, x: Tensor) -> Tensor:
         return _joined([view.sum((2, 3, 4)) for view in self.split(x)])
@@ -104,6 +117,11 @@ class FeasibleSet(NamedTuple):
         """Give each row the number of its block."""
         pieces = zip(of_blocks.split([part.shape[0] for part in self.parts], 1), self.parts, strict=True)
         return _joined([piece.unsqueeze(2).expand(-1, -1, part.shape[1]) for piece, part in pieces])
+
+    def for_entries(self, of_blocks: Tensor) -> Tensor:
+        """Give each entry of `x` the number of its block."""
+        pieces = zip(of_blocks.split([part.shape[0] for part in self.parts], 1), self.parts, strict=True)
+        return _joined([piece.unsqueeze(2).expand(-1, -1, prod(part.shape[1:])) for piece, part in pieces])
 
     def scaled(self, x: Tensor, of_rows: Tensor) -> Tensor:
         """`x` with each row times its number."""
@@ -121,6 +139,10 @@ class FeasibleSet(NamedTuple):
         views, flags = zip(*(_onto_limits(*each, clip=True) for each in self._each(x, active)), strict=True)
         return _joined(views), flags
 
+    def within(self, x: Tensor) -> Tensor:
+        """Scale `x` onto any limits that it is past."""
+        return self.project(x, self.touching(x, -torch.inf))[0]
+
     def hold(self, x: Tensor, active: Flags) -> Tensor:
         """Scale `x` onto the `active` limits and no others. This is smooth in `x` and in the limits."""
         return _joined([_onto_limits(*each, clip=False)[0] for each in self._each(x, active)])
@@ -135,6 +157,9 @@ class FeasibleSet(NamedTuple):
         """The nearest feasible point where a row's distance counts by `1 / steps`. It is continuous in all inputs."""
         each = zip(self.split(x), self._by_row(steps), self.parts, strict=True)
         return _joined([_nearest(view, rows, part.limits) for view, rows, part in each])
+
+    def _weights(self) -> Tensor:
+        return _joined([part.weight for part in self.parts], 0)
 
     def _each(self, x: Tensor, flags: Flags) -> Iterator[tuple[Tensor, tuple[Tensor, ...], tuple[Tensor, ...]]]:
         return zip(self.split(x), (part.limits for part in self.parts), flags, strict=True)

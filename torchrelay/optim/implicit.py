@@ -5,6 +5,7 @@ terms that tie for the maximum, an optimum then meets the Karush-Kuhn-Tucker (KK
 
     sum_j multiplier_j grad e_j = 0        e_j all equal
 
+An active constraint is one more `e_j` with a multiplier, which equals 0 and stays out of the sum of the `a_j` below.
 The optimal value has the gradient of the Lagrangian `sum_j multiplier_j e_j` at fixed `x`. For a cotangent `v` on `x`,
 the adjoint `(z, a)` solves `Hessian z + sum_j a_j grad e_j = v`, with `sum_j a_j = 0` and `z` tangent to the ties. The
 data then get the gradient of `-(z . sum_j multiplier_j grad e_j + sum_j a_j e_j)`. The system is singular along any
@@ -51,7 +52,7 @@ _DRIFT = 10  # the Hessian's error, over the gradient of the Lagrangian that is 
 
 def polish_stages(rough: Outcome, settings: Settings) -> list[Settings]:
     """Those that are finer than the search under `settings`, since a coarser one would show no move."""
-    # One term has no gap to others, which is the slower part of the residual, so its coarse stages do next to nothing.
+    # One term alone has no gap to others, which is the slower part of the residual, so its coarse stages do next to nothing.
     reached = settings.tolerance if rough.multipliers.shape[1] > 1 else min(settings.tolerance, _STAGES[1][0])
     stages = [stage for stage in _STAGES if stage[0] < reached or stage == _STAGES[-1]]
     return [Settings(min(settings.iterations, _MOST_ITERATIONS), *stage) for stage in stages]
@@ -62,7 +63,7 @@ def restart(formulation: Formulation, outcome: Outcome) -> Starts:
     feasible, x = formulation.feasible_set, to_double(outcome.x)
     # Single precision leaves a point that is on a limit just inside it.
     x, _ = feasible.project(x, feasible.touching(x, 16 * torch.finfo(outcome.x.dtype).eps))
-    return Starts.at(x, to_double(outcome.multipliers).clamp_min(1e-16))
+    return Starts.at(x, outcome._replace(x=x, multipliers=to_double(outcome.multipliers)).resume(x).multipliers)
 
 
 @torch.no_grad()
@@ -73,20 +74,21 @@ def polish(formulation: Racer, rough: Outcome, settings: Settings) -> Outcome:
     draw that the last stage still moves is not stationary: its residual is at least the square of that move.
     """
     (first, *stages), starts = polish_stages(rough, settings), restart(formulation, rough)
-    feasible, outcome, draws = formulation.feasible_set, formulation.search(starts, first), starts.draws
+    feasible, outcome = formulation.feasible_set, formulation.search(starts, first)
+    draws = rough.value.isfinite().nonzero()[:, 0].to(starts.x.device)
     for stage in stages:
+        if not len(draws):
+            break
         before = outcome.take(draws)
         after = formulation.search(before.resume(draws)._replace(spent=torch.zeros_like(draws)), stage)
-        sizes = feasible.lengths(after.x)
+        sizes = feasible.extents(after.x)
         sizes = sizes.maximum(_LEAST_BLOCK * sizes.amax(1, keepdim=True))
         move = (feasible.lengths(after.x - before.x) / sizes).amax(1).clamp_min(_UNSEEN * stage.tolerance**0.5)
-        moving = move * _flatness(after.multipliers) > _AT_REST
+        moving = move * _flatness(after.of_terms) > _AT_REST
         residual = after.residual.maximum(move.square().where(moving, 0))
         # A fine stage takes steps near its rounding, so the scale that it learns is noisy.
         scale = before.scale.log().lerp(after.scale.log(), _SCALE_RENEWAL).exp()
         outcome, draws = outcome.with_rows(draws, after._replace(residual=residual, scale=scale)), draws[moving]
-        if not len(draws):
-            break
     return outcome
 
 
@@ -103,9 +105,11 @@ class Optimum(NamedTuple):
     scale: Tensor
     active: Flags
     tied: Tensor
-    """`(n, terms)`: whether a term attains the maximum."""
+    """`(n, columns)`: whether a term attains the maximum, or a constraint is active."""
     slope: Tensor
     """What is left of the Lagrangian's gradient in `x`."""
+    gain: Tensor
+    """`(n,)`: what a step along that promises, in levels."""
 
     @classmethod
     @torch.no_grad()
@@ -113,22 +117,22 @@ class Optimum(NamedTuple):
         feasible, x, multipliers = formulation.feasible_set, outcome.x, outcome.multipliers
         terms, gradient = formulation.terms(x)
         slope, active = feasible.tangent(x, gradient(multipliers), feasible.touching(x, _ON_LIMIT))
-        level, _ = formulation.levels(x)(terms)
-        # Of a term's multiplier and its distance from the maximum, one tends to zero.
-        tied = multipliers > level.amax(1, keepdim=True) - level
-        return cls(x, multipliers, outcome.scale, active, tied, slope)
+        level, to_terms = formulation.levels(x)(terms)
+        count, per_unit = outcome.of_terms.shape[1], to_terms(torch.ones_like(terms))
+        of_value = (multipliers * per_unit)[:, :count].sum(1, keepdim=True)
+        # Of a multiplier and the distance from the maximum, or from 0, one tends to zero.
+        tied = multipliers[:, :count] > level[:, :count].amax(1, keepdim=True) - level[:, :count]
+        binding = (multipliers * (of_value / per_unit))[:, count:] > -level[:, count:]
+        gain = (feasible.row_sums((slope * of_value).square()) * outcome.scale).sum(1)
+        return cls(x, multipliers, outcome.scale, active, torch.cat([tied, binding], 1), slope, gain)
 
     def take(self, draws: Tensor) -> "Optimum":
         return map_tensors(lambda values: values[draws], self)
 
 
-@torch.no_grad()
-def is_stationary(formulation: Formulation, outcome: Outcome, optimum: Optimum) -> Tensor:
+def is_stationary(outcome: Outcome, optimum: Optimum) -> Tensor:
     """`(n,)`. The search's residual alone does not tell: it may have converged elsewhere than at its best point."""
-    _, to_terms = formulation.levels(optimum.x)(formulation.terms(optimum.x)[0])
-    slope = optimum.slope * to_terms(optimum.multipliers).sum(1, keepdim=True)
-    gain = (formulation.feasible_set.row_sums(slope.square()) * optimum.scale).sum(1)
-    return outcome.residual.maximum(gain) < STATIONARY
+    return outcome.residual.maximum(optimum.gain) < STATIONARY
 
 
 def lagrangian(formulation: Formulation, optimum: Optimum) -> Tensor:
@@ -138,13 +142,18 @@ def lagrangian(formulation: Formulation, optimum: Optimum) -> Tensor:
 
 
 def implicit_gradient(
-    formulation: Formulation, optimum: Optimum, v: Tensor, data: Sequence[Tensor], share: Tensor
+    formulation: Formulation,
+    optimum: Optimum,
+    v: Tensor,
+    data: Sequence[Tensor],
+    share: Tensor,
+    shared: Sequence[Tensor] = (),
 ) -> tuple[list[Tensor], Tensor]:
     """The gradient in `data` of `v . x`, where `x` follows the optimum, and an estimate `(n,)` of its relative error.
 
     `v` is the gradient of a loss in `x`, taken through `feasible_set.hold`, and errors count by the `share` `(n,)` of
     that loss's whole gradient which goes this way. The tensors `data` are `(n, ...)`, and `formulation` has a graph
-    that leads to them.
+    that leads to them. The gradients in any tensors that are `shared` by all draws come last.
 
     A draw gets ever finer attempts until the estimate is below `MOST_ERROR`. A bound from the system's condition
     clears most draws at the first. It is far too wide where the optimum is flat, so there the estimate is how much
@@ -152,9 +161,12 @@ def implicit_gradient(
     """
     gradients, error = [torch.zeros_like(x) for x in data], torch.zeros_like(share)
     draws, before = torch.arange(len(v), device=v.device), None
+    adjoint = torch.zeros_like(v), torch.zeros_like(optimum.multipliers)
     for attempt in _ATTEMPTS:
         system = _System(formulation.take(draws), optimum.take(draws))
-        found, misfit, sensitivity = system.pull_back(v[draws], data, attempt, share[draws])
+        z, a, sensitivity = system.adjoint(v[draws], attempt, share[draws])
+        found, misfit = system.pull_back(v[draws], z, a, data)
+        adjoint[0][draws], adjoint[1][draws] = z, a
         estimate = misfit * sensitivity
         if before is not None:
             change = response([new - old for new, old in zip(found, gradients, strict=True)], data)
@@ -167,6 +179,8 @@ def implicit_gradient(
         draws, before = draws[doubtful], misfit[doubtful]
         if not len(draws):
             break
+    if shared:
+        gradients += _pulled_back(formulation, optimum, *adjoint, shared)[2:]
     return gradients, error
 
 
@@ -206,6 +220,16 @@ def _conditions(formulation: Formulation, optimum: Optimum) -> tuple[Tensor, Ten
     return x, terms, gradient(optimum.multipliers)
 
 
+def _pulled_back(
+    formulation: Formulation, optimum: Optimum, z: Tensor, a: Tensor, data: Sequence[Tensor]
+) -> list[Tensor]:
+    """The gradient of the Lagrangian, and then that of the conditions times minus the adjoint: in `x`, and in `data`."""
+    x, terms, slope = _conditions(formulation, optimum)
+    with torch.enable_grad():
+        total = -(slope * z).sum() - (terms * a).sum()
+    return [slope, *torch.autograd.grad(total, (x, *data), retain_graph=True, materialize_grads=True)]
+
+
 def _forward_hessian(formulation: Formulation, optimum: Optimum) -> Product:
     """The product with the Hessian of the Lagrangian, for vectors of about unit length."""
     gradient = _held_gradient(formulation, optimum)
@@ -220,7 +244,9 @@ def _central_hessian(formulation: Formulation, optimum: Optimum) -> Product:
 
 def _exact_hessian(formulation: Formulation, optimum: Optimum) -> Product:
     x, _, gradient = _conditions(formulation, optimum)
-    return lambda z: torch.autograd.grad(gradient, x, z, retain_graph=True)[0]
+    if not gradient.requires_grad:  # The terms are linear.
+        return torch.zeros_like
+    return lambda z: torch.autograd.grad(gradient, x, z, retain_graph=True, materialize_grads=True)[0]
 
 
 class _Attempt(NamedTuple):
@@ -249,34 +275,29 @@ class _System:
         # A formulation keeps what it has worked out, so the one with a graph serves for nothing else.
         self.fixed = formulation.take(torch.arange(len(optimum.x), device=optimum.x.device))
         self.root = self.fixed.feasible_set.scaled(torch.ones_like(optimum.x), optimum.scale.sqrt())
-        # Each tie is taken against the term with the largest multiplier.
+        # Each tie is taken against the term with the largest multiplier, and each constraint by itself.
         each, (_, gradient) = identity(optimum.tied.shape[1], optimum.x), _held_terms(self.fixed, optimum, optimum.x)
-        self.ties = (each - each[optimum.multipliers.argmax(1)].unsqueeze(1)) * optimum.tied.unsqueeze(-1)
+        count = len(each) - formulation.constraints
+        self.flatness = _flatness(optimum.multipliers[:, :count])
+        against = each[:, :count].sum(1, keepdim=True) * each[optimum.multipliers[:, :count].argmax(1)].unsqueeze(1)
+        self.ties = (each - against) * optimum.tied.unsqueeze(-1)
         N = torch.stack([self.root * gradient(tie) for tie in self.ties.unbind(1)], 1)
         self.lengths = vector_norm(N, dim=2, keepdim=True).clamp_min(1e-100)
         self.normals = N = N / self.lengths
         self.duals = torch.linalg.solve_ex(N @ N.mT + 1e-12 * each, N).result
 
     @torch.no_grad()
-    def pull_back(
-        self, v: Tensor, data: Sequence[Tensor], attempt: _Attempt, share: Tensor
-    ) -> tuple[Sequence[Tensor], Tensor, Tensor]:
-        """The gradient in `data`, and `(n,)` the relative misfit of the equations and the sensitivity to that."""
-        flatness = _flatness(self.optimum.multipliers)
-        z, a, sensitivity = self._solve(
-            v, attempt, attempt.residual / share, MOST_ERROR / (_CAUTION * share * flatness)
-        )
+    def pull_back(self, v: Tensor, z: Tensor, a: Tensor, data: Sequence[Tensor]) -> tuple[Sequence[Tensor], Tensor]:
+        """The gradient in `data`, and `(n,)` the relative misfit of the equations."""
         # The same backward pass gives the exact left-hand side, whichever Hessian found the adjoint.
-        x, terms, slope = _conditions(self.formulation, self.optimum)
-        left, *found = torch.autograd.grad(
-            (slope, terms), (x, *data), (-z, -a), retain_graph=True, materialize_grads=True
-        )
+        slope, left, *found = _pulled_back(self.formulation, self.optimum, z, a, data)
         drift = _DRIFT * _lengths(self._tangent(self.root * slope)) * _lengths(z / self.root)
-        misfit = (_lengths(self.root * (v + left)) + drift) / _lengths(self.root * v).clamp_min(1e-150)
-        return found, misfit, sensitivity * flatness
+        return found, (_lengths(self.root * (v + left)) + drift) / _lengths(self.root * v).clamp_min(1e-150)
 
-    def _solve(self, v: Tensor, attempt: _Attempt, goal: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The adjoint `z` and `a`, and its sensitivity. `gmres` says how it stops."""
+    @torch.no_grad()
+    def adjoint(self, v: Tensor, attempt: _Attempt, share: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`z` and `a`, and `(n,)` their sensitivity to a misfit. `gmres` says how it stops."""
+        goal, tolerance = attempt.residual / share, MOST_ERROR / (_CAUTION * share * self.flatness)
 
         def operator(draws: Tensor) -> Product:
             product, root = attempt.hessian(self.fixed.take(draws), self.optimum.take(draws)), self.root[draws]
@@ -289,7 +310,7 @@ class _System:
         z, length = self.root * u, _lengths(u.double()).clamp_min(1e-100).unsqueeze(1)
         left = right - self.root * attempt.hessian(self.fixed, self.optimum)(z / length) * length
         a = ((self.duals @ left.unsqueeze(-1)) / self.lengths * self.ties).sum(1)
-        return size * z, size * a, sensitivity
+        return size * z, size * a, sensitivity * self.flatness
 
     def _tangent(self, u: Tensor) -> Tensor:
         """`u` less its parts along the normals of the ties."""

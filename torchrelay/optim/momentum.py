@@ -19,7 +19,8 @@ import torch
 from torch import Tensor
 
 from torchrelay.optim.feasible import FeasibleSet
-from torchrelay.optim.formulation import Formulation, Levels
+from torchrelay.optim.formulation import Formulation
+from torchrelay.optim.levels import Levels
 from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.optim.step import TUNING
 
@@ -128,7 +129,7 @@ def _signs(x: Tensor) -> Iterator[Tensor]:
 
 
 def _sizes(feasible: FeasibleSet, x: Tensor) -> Tensor:
-    return feasible.block_sums(x.square()) + 1e-10
+    return feasible.extents(x).square() + 1e-10
 
 
 def _reach(feasible: FeasibleSet, move: Tensor, x: Tensor) -> Tensor:

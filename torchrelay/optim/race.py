@@ -7,7 +7,7 @@ Programming 37, 1987.
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -34,6 +34,22 @@ class Racer(Formulation):
     def starts(self, numbers: range, settings: Settings) -> Starts:
         """These starts for each draw, start by start. They may take short searches within `settings`."""
 
+    @abstractmethod
+    def smooth_starts(self, number: int) -> Starts:
+        """One feasible start for each draw, which is differentiable."""
+
+    @abstractmethod
+    def best(self, settings: Settings) -> Outcome:
+        """From as many starts as each draw turns out to need."""
+
+    def without_init(self) -> Self:
+        """The same, or a copy whose first start is not the user's."""
+        return self
+
+    def doubts_init(self, outcome: Outcome) -> Tensor:
+        """`(n,)`: whether the user's start may have held its search on a saddle point."""
+        return torch.zeros_like(outcome.value, dtype=torch.bool)
+
     def search(self, starts: Starts, settings: Settings) -> Outcome:
         return lbfgs(self, starts, settings)
 
@@ -50,11 +66,29 @@ class Round(NamedTuple):
     """A draw needs no further round once this many have found its best value."""
 
 
+def searched(racer: Racer, settings: Settings, restarts: int | None) -> Outcome:
+    """Each draw's best from the first start and `restarts` more. With None, a start of the user's stands alone."""
+    cold = racer.without_init()
+    if restarts is None and cold is racer:
+        return racer.best(settings)
+    outcome = best_of(racer, range(1 + (restarts or 0)), settings)
+    if cold is racer or not settings.iterations or not len(doubted := racer.doubts_init(outcome).nonzero()[:, 0]):
+        return outcome
+    own, other = outcome.take(doubted), best_of(cold.take(doubted), range(1), settings)
+    ahead = (other.value + _SAME * other.size < own.value) | own.residual.isnan()
+    return outcome.with_rows(doubted[ahead], other.take(ahead))
+
+
 def best_of(racer: Racer, numbers: range, settings: Settings) -> Outcome:
     """Run these starts to their end, and return each draw's best."""
     best = None
-    for outcome in _searches(racer, numbers, settings):
-        best = better(len(racer), outcome, best)
+    # The margin inside the constraints shrinks with the tolerance, so under a fine one a search meets them late.
+    in_two = racer.constraints and settings.tolerance < _FINAL * _HEAT_TOLERANCE
+    for outcome in _searches(racer, numbers, settings._replace(tolerance=_HEAT_TOLERANCE) if in_two else settings):
+        draws = torch.arange(len(outcome.x), device=outcome.x.device) % len(racer)
+        best = better(
+            len(racer), outcome.then(racer.search(outcome.resume(draws), settings)) if in_two else outcome, best
+        )
     assert best is not None
     return best
 
@@ -97,9 +131,9 @@ def _heats(
     heat = Settings(iterations, tolerance, settings.memory)
     for outcome in _searches(racer, range(sum(map(len, reached)), starts), heat):
         best = better(draws, outcome, best, keep)
-        reached = [*reached, (outcome.value - outcome.residual / 2 * outcome.value.abs()).view(-1, draws)]
+        reached = [*reached, (outcome.value - outcome.residual / 2 * outcome.size).view(-1, draws)]
     assert best is not None
-    agreeing = (torch.cat(reached) <= best.value[:draws] + _SAME * best.value[:draws].abs()).sum(0)
+    agreeing = (torch.cat(reached) - best.value[:draws] <= _SAME * best.size[:draws]).sum(0)
     if len(rounds) == 1 or not len(undecided := (agreeing < enough).nonzero()[:, 0]):
         return best
     rows = torch.cat([undecided + place * draws for place in range(keep)])
@@ -121,9 +155,20 @@ def _searches(racer: Racer, numbers: range, settings: Settings) -> Iterator[Outc
 
 
 def better(draws: int, outcome: Outcome, earlier: Outcome | None = None, keep: int = 1) -> Outcome:
-    """Each draw's best, then its second best, up to `keep`. Searches come start by start, and a breakdown loses."""
+    """Each draw's best, then its second best, up to `keep`. Searches come start by start.
+
+    A breakdown loses. Of those that miss the constraints, the nearest wins.
+    """
     outcome = outcome if earlier is None else earlier.join(outcome)
     if len(outcome.x) == draws:
         return outcome
-    ranks = outcome.value.masked_fill(outcome.residual.isnan(), torch.inf).view(-1, draws).argsort(dim=0, stable=True)
+    broken = outcome.residual.isnan().view(-1, draws)
+    values = outcome.value.view(-1, draws).masked_fill(broken, torch.inf)
+    if constraints := outcome.unit.shape[1]:
+        violation, unit = (each.view(-1, draws, constraints) for each in (outcome.violation, outcome.unit))
+        misses = (violation / unit.nan_to_num(0).amax(0)).amax(2).masked_fill(broken, torch.inf)
+        nearest = misses.argsort(dim=0, stable=True)
+        ranks = nearest.gather(0, values.gather(0, nearest).argsort(dim=0, stable=True))
+    else:
+        ranks = values.argsort(dim=0, stable=True)
     return outcome.take((ranks[:keep] * draws + torch.arange(draws, device=ranks.device)).flatten())

@@ -29,7 +29,7 @@ class Starts(NamedTuple):
     """`(searches,)`, the draw that each belongs to."""
     x: Tensor
     multipliers: Tensor
-    """`(searches, terms)`, positive and summing to 1."""
+    """`(searches, columns)`. Those of the terms are positive and sum to 1, and the constraints' are not negative."""
     spent: Tensor
     """`(searches,)`, the iterations that led to `x`. They count towards the limit."""
 
@@ -47,18 +47,22 @@ class Outcome(NamedTuple):
     """How each search ended, batch first."""
 
     x: Tensor
-    """The best point."""
+    """The best point that meets the constraints, or else the last."""
     value: Tensor
-    """Its largest term, or infinity if no point has met the constraints."""
+    """Its largest term, or infinity if it does not meet them."""
+    size: Tensor
+    """What a change of `value` counts against."""
     violation: Tensor
-    """0, or else how far `x` is from meeting them."""
+    """`(n, constraints)`: how far `x` is past each, or 0."""
+    unit: Tensor
+    """`(n, constraints)`: what a violation counts against."""
     iterations: Tensor
     """With those spent before the start."""
     residual: Tensor
     """The least estimate of what is left to gain, which the stopping test compares with the tolerance. It is NaN if
     the search broke down."""
     multipliers: Tensor
-    """`(n, terms)`: the terms' Lagrange multipliers at that estimate."""
+    """`(n, columns)`: the Lagrange multipliers at that estimate."""
     scale: Tensor
     """`(n, all rows)`: each row's inverse curvature at that estimate."""
     history: Tensor
@@ -66,10 +70,15 @@ class Outcome(NamedTuple):
 
     @classmethod
     def without_constraints(cls, x: Tensor, value: Tensor, *rest: Tensor) -> "Outcome":
-        return cls(x, value, torch.zeros_like(value), *rest)
+        return cls(x, value, value.abs(), x[:, :0], x[:, :0], *rest)
 
     def take(self, searches: Tensor) -> "Outcome":
         return Outcome._make(values[searches] for values in self)
+
+    @property
+    def of_terms(self) -> Tensor:
+        """The multipliers of the terms alone."""
+        return self.multipliers[:, : self.multipliers.shape[1] - self.unit.shape[1]]
 
     def converged(self, settings: Settings) -> Tensor:
         return self.residual < settings.goal(self.x.dtype)
@@ -79,7 +88,8 @@ class Outcome(NamedTuple):
 
     def resume(self, draws: Tensor) -> Starts:
         """Starts that go on from here, for searches that belong to `draws`."""
-        return Starts(draws, self.x, self.multipliers.clamp_min(torch.finfo(self.x.dtype).eps), self.iterations)
+        terms = self.of_terms.clamp_min(torch.finfo(self.x.dtype).eps)
+        return Starts(draws, self.x, torch.cat([terms, self.multipliers[:, terms.shape[1] :]], 1), self.iterations)
 
     def then(self, later: "Outcome") -> "Outcome":
         """The outcome of the searches that were resumed from these, with this history before theirs."""

@@ -2,7 +2,8 @@
 
 It descends on the merit `logsumexp(log(multiplier_j) + sharpness * level_j) / sharpness`, a smooth stand-in for the
 largest level. Moving the multipliers towards the softmax weights with every accepted step makes the merit's minimum
-that of the true maximum. An iteration has three stages of real arithmetic, with the terms and their gradient between.
+that of the true maximum. `constraints.py` adds to that merit. An iteration has three stages of real arithmetic, with the
+terms and their gradient between.
 
 Sources: for L-BFGS, D. C. Liu and J. Nocedal, "On the limited memory BFGS method for large scale optimization",
 Mathematical Programming 45, 1989. For the multipliers, P. Tseng and D. P. Bertsekas, "On the convergence of the
@@ -18,13 +19,12 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular, vector_norm
 
+from torchrelay.optim.constraints import Penalty
 from torchrelay.optim.feasible import FeasibleSet, Flags
-from torchrelay.optim.formulation import Gradient, Levels
+from torchrelay.optim.levels import AsinhLevels, Function, Levels
 from torchrelay.optim.search import Settings, Starts
 from torchrelay.utils.tensors import for_draws, map_tensors
 from torchrelay.utils.warnings import warn
-
-Terms = Callable[[Tensor], tuple[Tensor, Gradient]]
 
 
 class Tuning(NamedTuple):
@@ -65,9 +65,9 @@ class State(NamedTuple):
     merit: Tensor
     value: Tensor
     gap: Tensor
-    """How far the worst term's level lies above the terms' weighted mean. It is NaN until a point is accepted."""
+    """How far the worst term's level lies above the Lagrangian. It is NaN until a point is accepted."""
     shares: Tensor
-    """`(n, terms)`: the terms' weights in the gradient, which tend to the multipliers of the maximum."""
+    """`(n, columns)`: the weights of the terms and constraints in the gradient, which tend to their multipliers."""
     log_multipliers: Tensor
     """`(n, terms)`."""
     sharpness: Tensor
@@ -82,16 +82,19 @@ class State(NamedTuple):
     """`(n, all rows)`: each row's inverse curvature."""
     progress: Tensor
     """The recent falls of the merit that the steps promised, the older ones discounted."""
+    penalty: Penalty | None
 
 
-def initial_state(feasible: FeasibleSet, starts: Starts, settings: Settings) -> State:
+def initial_state(feasible: FeasibleSet, levels: Levels, constraints: int, starts: Starts, settings: Settings) -> State:
     """A state whose first step has length zero and evaluates `starts.x`."""
-    x = starts.x
+    x, terms, penalty = starts.x, starts.multipliers.shape[1] - constraints, None
+    if constraints:
+        penalty = Penalty.of(levels, starts.multipliers[:, terms:])
 
     def each(value: float) -> Tensor:
         return x.new_full((len(x), 1), value)
 
-    size = feasible.sizes(x).square() + torch.finfo(x.dtype).tiny ** 0.25
+    size = feasible.own_sizes(x).square() + torch.finfo(x.dtype).tiny ** 0.25
     scale = feasible.for_rows(feasible.first_scale * size)
     return State(
         point=torch.stack([x, torch.zeros_like(x)], 1),
@@ -100,13 +103,14 @@ def initial_state(feasible: FeasibleSet, starts: Starts, settings: Settings) -> 
         value=each(torch.inf),
         gap=each(torch.nan),
         shares=starts.multipliers,
-        log_multipliers=starts.multipliers.log(),
+        log_multipliers=starts.multipliers[:, :terms].log(),
         sharpness=each(TUNING.first_sharpness),
         length=each(1),
         pairs=x.new_zeros(len(x), settings.memory, 2, x.shape[1]),
         spread=torch.stack([scale, 1 / scale], 1),
         scale=scale.contiguous(),
         progress=each(first_progress(settings)),
+        penalty=penalty,
     )
 
 
@@ -114,6 +118,8 @@ class Trial(NamedTuple):
     x: Tensor
     on_limit: Flags
     promised: Tensor
+    reach: Tensor
+    """The length of the whole quasi-Newton step, relative to the point."""
 
 
 def propose(feasible: FeasibleSet, state: State) -> Trial:
@@ -122,24 +128,34 @@ def propose(feasible: FeasibleSet, state: State) -> Trial:
     direction = _direction(feasible, gradient, state.scale, state.pairs)
     reach = vector_norm(feasible.lengths(direction) / feasible.sizes(x), dim=1, keepdim=True)
     length = state.length / (reach / TUNING.stride).clamp_min(1)
-    return Trial(*feasible.project(x.addcmul(length, direction, value=-1), state.active), _dot(direction, gradient))
+    return Trial(
+        *feasible.project(x.addcmul(length, direction, value=-1), state.active), _dot(direction, gradient), reach
+    )
 
 
-def weigh(levels: Levels, state: State, terms: Tensor, slack: Tensor) -> tuple[State, Tensor, Tensor]:
-    """Judge the trial point by its `terms`. Return the state with new multipliers where the point is accepted, that
-    verdict, and the weights of the terms in the merit's gradient."""
-    eps, (level, to_terms) = torch.finfo(terms.dtype).eps, levels(terms)
+def weigh(levels: Levels, state: State, values: Tensor, slack: Tensor) -> tuple[State, Tensor, Tensor]:
+    """Judge the trial point by its `values`. Return the state with new multipliers where the point is accepted, that
+    verdict, and the weights of the values in the merit's gradient."""
+    eps, terms, penalty = torch.finfo(values.dtype).eps, state.log_multipliers.shape[1], state.penalty
+    level, to_values = levels(values)
+    level, of_constraints = level[:, :terms], level[:, terms:]
+    value = values[:, :terms].amax(1, keepdim=True)
     top = level.amax(1, keepdim=True)
     below = level - top
+    slack = levels.of_share(slack, value)
 
-    def merit_with(log_multipliers: Tensor, sharpness: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def merit_with(
+        log_multipliers: Tensor, sharpness: Tensor, penalty: Penalty | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         # The largest exponent lies between log(eps) and 0, so no shift is needed.
         parts = log_multipliers.addcmul(sharpness, below).exp()
         total = parts.sum(1, keepdim=True)
-        return top.addcdiv(total.log(), sharpness), parts, total
+        merit = top.addcdiv(total.log(), sharpness)
+        return merit if penalty is None else merit + penalty.cost(of_constraints), parts, total
 
-    merit, _, _ = merit_with(state.log_multipliers, state.sharpness)
-    accepted = merit <= (state.merit + slack).add(top.abs(), alpha=4 * eps)
+    merit, _, _ = merit_with(state.log_multipliers, state.sharpness, penalty)
+    rise = slack if penalty is None else slack + penalty.noise()
+    accepted = merit <= (state.merit + rise).add(top.abs(), alpha=4 * eps)
 
     change = (state.sharpness * below).clamp_min(-TUNING.multiplier_drop / TUNING.multiplier_rate)
     renewed = state.log_multipliers.add(change, alpha=TUNING.multiplier_rate).log_softmax(1).clamp_min(math.log(eps))
@@ -148,18 +164,31 @@ def weigh(levels: Levels, state: State, terms: Tensor, slack: Tensor) -> tuple[S
     lagging = state.progress.addcmul(state.sharpness * state.gap, state.gap, value=-1) < 0
     sharpness = state.sharpness.addcmul(accepted & lagging, state.sharpness, value=TUNING.sharpen - 1)
     sharpness = sharpness.clamp_max(TUNING.most_sharpness)
-    merit, parts, total = merit_with(log_multipliers, sharpness)
+    if penalty is not None:
+        after = penalty.renewed(of_constraints, state.progress, slack)
+        penalty = map_tensors(lambda new, old: new.where(accepted, old), after, penalty)
+
+    merit, parts, total = merit_with(log_multipliers, sharpness, penalty)
     shares = parts / total
+    gap = _dot(shares, below, -1)
+    if penalty is None:
+        weights = to_values(shares)
+    else:
+        forces = penalty.forces(of_constraints)
+        gap = gap + penalty.gap(of_constraints, forces)
+        weights = to_values(torch.cat([shares, forces], 1))
+        shares = weights / weights[:, :terms].sum(1, keepdim=True)
 
     state = state._replace(
         merit=merit.where(accepted, state.merit),
-        value=terms.amax(1, keepdim=True).where(accepted, state.value),
-        gap=_dot(shares, below, -1).where(accepted, state.gap),
+        value=value.where(accepted, state.value),
+        gap=gap.where(accepted, state.gap),
         shares=shares.where(accepted, state.shares),
         log_multipliers=log_multipliers,
         sharpness=sharpness,
+        penalty=penalty,
     )
-    return state, accepted, to_terms(shares)
+    return state, accepted, weights
 
 
 def learn(feasible: FeasibleSet, state: State, trial: Trial, accepted: Tensor, gradient: Tensor) -> State:
@@ -191,6 +220,16 @@ def learn(feasible: FeasibleSet, state: State, trial: Trial, accepted: Tensor, g
     )
 
 
+def _lengthened(state: State, before: State, trial: Trial, accepted: Tensor) -> State:
+    """Double the steps, up to the stride, where they have shown no upward curvature to learn their length from.
+
+    Only a problem with measured levels needs this, since its start may lie on any plateau.
+    """
+    unlearned = (state.scale == before.scale).all(1, keepdim=True)
+    flat = accepted & unlearned & (trial.reach < TUNING.stride) & (trial.promised > torch.finfo(trial.x.dtype).eps ** 2)
+    return state._replace(scale=state.scale.addcmul(flat, state.scale))
+
+
 class Stepper(NamedTuple):
     """The three stages, as written here or compiled."""
 
@@ -198,12 +237,13 @@ class Stepper(NamedTuple):
     weigh: Callable[..., tuple[State, Tensor, Tensor]] = weigh
     learn: Callable[..., State] = learn
 
-    def __call__(self, terms_at: Terms, feasible: FeasibleSet, levels: Levels, slack: Tensor, state: State) -> State:
+    def __call__(self, terms_at: Function, feasible: FeasibleSet, levels: Levels, slack: Tensor, state: State) -> State:
         """Try one point in each draw. The merit may rise by `slack`."""
         trial = self.propose(feasible, state)
         terms, gradient = terms_at(trial.x)
         state, accepted, weights = self.weigh(levels, state, terms, slack)
-        return self.learn(feasible, state, trial, accepted, gradient(weights))
+        learned = self.learn(feasible, state, trial, accepted, gradient(weights))
+        return _lengthened(learned, state, trial, accepted) if isinstance(levels, AsinhLevels) else learned
 
 
 @cache

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -67,6 +67,16 @@ def in_groups(problem: Problem, kinds: Tensor, design: Callable[[Problem, int], 
     groups = [(on_host == kind).nonzero()[:, 0].to(kinds.device) for kind in present]
     results = [design(problem[draws], kind) for draws, kind in zip(groups, present, strict=True)]
     return joined(results).take(torch.cat(groups).argsort())
+
+
+def built_in(design: Callable[[Any, Problem], Result]) -> Callable[[Any, Problem], Result]:
+    """Mark a `design` that keeps its limits and has no parameters of its own. A subclass inherits the mark with it."""
+    vars(design)["built_in"] = True
+    return design
+
+
+def is_built_in(solver: "Solver") -> bool:
+    return hasattr(solver.design, "built_in")
 
 
 class Solver(ABC):

@@ -11,7 +11,7 @@ from torchrelay.model.objectives import KnownObjectives
 from torchrelay.model.problem import Problem
 from torchrelay.model.signal import relay_antenna_powers
 from torchrelay.optim.feasible import group_sums
-from torchrelay.solvers.base import Result, Solver
+from torchrelay.solvers.base import Result, Solver, built_in
 from torchrelay.utils.linalg import identity
 from torchrelay.utils.tensors import energy
 
@@ -29,6 +29,7 @@ class Naive(Solver):
     objectives = KnownObjectives(mse_only=False)
     honours = OPTIONS
 
+    @built_in
     def design(self, problem: Problem) -> Result:
         return Result(*naive_design(problem))
 

@@ -24,9 +24,10 @@ from torchrelay.model.problem import (
     unit_problem,
 )
 from torchrelay.model.solution import Solution, Status
-from torchrelay.solvers.autograd import GradientFilter, as_one_operation
-from torchrelay.solvers.base import Result, Solver, joined
-from torchrelay.solvers.gradient.solver import MOST_UNROLLED, ProjectedGradient, unrolls
+from torchrelay.optim.autograd import GradientFilter, as_one_operation
+from torchrelay.optim.optimize import MOST_UNROLLED, unrolls
+from torchrelay.solvers.base import Result, Solver, is_built_in, joined
+from torchrelay.solvers.gradient.solver import ProjectedGradient
 from torchrelay.solvers.naive import Naive
 from torchrelay.utils.checks import check_choice
 from torchrelay.utils.devices import exact_products
@@ -39,6 +40,11 @@ from torchrelay.utils.warnings import DesignWarning, GradientWarning, InvalidDra
 # figure is for each thread.
 _SLAB_ENTRIES = {"cpu": 2**21, "accelerator": 2**25}
 _MOST_EXCESS = 1e-3  # as a share of a limit
+_MOST_AMPLIFICATION = 1e4
+_IF_NOT_UNIQUE = (
+    "apply canonical to the solution first, and if that does not help, use objective='sum' or a loss on the optimal "
+    "value"
+)
 
 
 @uncompiled
@@ -74,7 +80,7 @@ def solve(
     """
     check_network(network)
     solver, objective, backward = checked_method(solver, objective, backward)
-    built_in = type(solver).__module__.startswith("torchrelay.")
+    built_in = is_built_in(solver)
     for name in network.options:
         if name not in solver.honours:
             advice = (
@@ -87,7 +93,7 @@ def solve(
     if init is not None:
         B, F = _init(network, init)
         if torch.is_grad_enabled() and (has_gradient(B) or has_gradient(F)):
-            _warn_of_init(solver, backward)
+            warn_of_init(solver, backward)
         inputs |= {"init B": (B, 3), "init F": (F, network.topology.relay_axes)}
     batch = broadcast_batches(
         {"network": network.batch_shape} | {name: x.shape[: x.ndim - own] for name, (x, own) in inputs.items()}
@@ -149,11 +155,11 @@ class _SlabSolver:
 
 def _solve_flat(method: _SlabSolver, like: Network, *tensors: Tensor) -> dict[str, Tensor]:
     """From the tensors of a network `like` this one, the weights and any start, to the fields of a `Solution`."""
-    gradients, (names, sizes) = GradientFilter(), like.parts()
-    network = like.assembled(dict(zip(names, tensors, strict=False)), sizes)
-    network, others = gradients.guard(network, list(tensors[len(names) :]))
+    gradients, (names, sizes) = GradientFilter(_IF_NOT_UNIQUE, _MOST_AMPLIFICATION), like.parts()
+    guarded = gradients.guard(tensors)
+    network = like.assembled(dict(zip(names, guarded, strict=False)), sizes)
     with gradients.listening():
-        parts = method.solve(network, *others).fields()
+        parts = method.solve(network, *guarded[len(names) :]).fields()
     valid = parts["status"] != Status.INVALID_INPUT
     gradients.watch([x for name, x in parts.items() if name != "history"], parts["gradient_reliable"], valid)
     parts["nmse"] = parts["mse"] / parts["mse"].new_tensor(network.topology.streams)
@@ -180,8 +186,10 @@ def _warn(method: _SlabSolver) -> None:
             warn(kind(f"{count} of {method.draws} draws {message}"))
 
 
-def _warn_of_init(solver: Solver, backward: str) -> None:
-    if isinstance(solver, Naive) or (isinstance(solver, ProjectedGradient) and not unrolls(solver, backward)):
+def warn_of_init(solver: Solver, backward: str) -> None:
+    if isinstance(solver, Naive) or (
+        isinstance(solver, ProjectedGradient) and not unrolls(backward, solver.max_iterations)
+    ):
         message = (
             "init requires a gradient and gets none, since the design does not depend on it: pass backward='unroll' "
             f"with ProjectedGradient(max_iterations=20), or any number up to {MOST_UNROLLED}; or else detach init"

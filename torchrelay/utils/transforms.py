@@ -24,20 +24,18 @@ def uncompiled(function: Callable[Arguments, Returned]) -> Callable[Arguments, R
 
 
 def is_transformed(x: Tensor) -> bool:
-    """Whether `x` is traced by one of the transforms."""
-    return _unwrapped(x) is not x
+    """Whether `x` is traced by one of the transforms, whose tensors have no memory of their own."""
+    try:
+        x.data_ptr()
+    except RuntimeError:
+        return True
+    return False
 
 
 def has_gradient(x: Tensor) -> bool:
-    """Whether autograd or any of the transforms differentiates `x`."""
-    return x.requires_grad or (is_transformed(x) and has_gradient(_unwrapped(x)))
-
-
-def _unwrapped(x: Tensor) -> Tensor:
-    if hasattr(torch.func, "debug_unwrap"):
-        return torch.func.debug_unwrap(x, recurse=False)
-    functorch = torch._C._functorch  # Torch 2.6 has only this private way.
-    return functorch.get_unwrapped(x) if functorch.is_functorch_wrapped_tensor(x) else x
+    """Whether autograd or any of the transforms differentiates `x`. Torch 2.6 shows only the innermost of them."""
+    unwrap = getattr(torch.func, "debug_unwrap", None)
+    return x.requires_grad or (unwrap is not None and is_transformed(x) and has_gradient(unwrap(x, recurse=False)))
 
 
 def check_values(check: Callable[[Tensor], None], x: Tensor) -> None:

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchrelay as tr
 from tests.solvers.gradient.networks import arguments, network
-from torchrelay.solvers.gradient import backward as gradients
+from torchrelay.optim import backward as gradients
 
 EXACT = tr.ProjectedGradient(tolerance=1e-13, memory=30, restarts=0, max_iterations=500)
 INPUTS = "H", "G", "source_power", "relay_power", "relay_noise", "destination_noise", "weights"

@@ -20,6 +20,7 @@ from torchrelay.experiments.results.store import Record, Store
 from torchrelay.experiments.results.tables import export_designs, write_draws, write_means
 from torchrelay.experiments.results.terminal import printable, progress_bar, show
 from torchrelay.experiments.running.measure import describe_network, measure, measure_bounds
+from torchrelay.solvers.base import is_built_in
 from torchrelay.solvers.solve import solve
 from torchrelay.utils.warnings import InvalidDrawWarning
 
@@ -89,7 +90,7 @@ def _warm_up(curve: Curve, draws: range, device: torch.device, timed: bool) -> b
     A built-in solver takes two iterations. A user's would take a whole draw, so it does only if times are plotted.
     """
     solver = curve.backend.solver
-    built_in = type(solver).__module__.startswith("torchrelay.")
+    built_in = is_built_in(solver)
     if not (built_in or timed):
         return False
     if built_in and dataclasses.is_dataclass(solver) and hasattr(solver, "max_iterations"):

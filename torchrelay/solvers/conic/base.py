@@ -15,7 +15,7 @@ from torchrelay.model.objectives import KnownObjectives
 from torchrelay.model.problem import Problem
 from torchrelay.model.solution import Status
 from torchrelay.model.spans import downlink_span, uplink_span
-from torchrelay.solvers.base import Result, Solver, joined, serving_the_rest
+from torchrelay.solvers.base import Result, Solver, built_in, joined, serving_the_rest
 from torchrelay.solvers.conic.cones import ConeForm
 from torchrelay.solvers.conic.dual import DualForm
 from torchrelay.solvers.conic.least_squares import Form, Step
@@ -74,6 +74,7 @@ class ConicSolver(Solver):
             check_settings(dict(given))
         object.__setattr__(self, "solver_args", dict(given) or None)
 
+    @built_in
     def design(self, problem: Problem) -> Result:
         if self.form == "dual":
             # Most of its time goes to small operations, and inference mode makes each cheaper.

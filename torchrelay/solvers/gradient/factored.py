@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchrelay.model.objectives import CovarianceObjective
 from torchrelay.model.problem import Problem, ScoredDesign
+from torchrelay.optim.backward import MOST_SLOPE, Named
 from torchrelay.optim.feasible import FeasibleSet, Part
 from torchrelay.optim.formulation import Gradient
 from torchrelay.optim.implicit import Optimum
@@ -41,7 +42,7 @@ def is_factorable(problem: Problem) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Factored(RelayFormulation):
-    steepest_unpolished = 0.04
+    steepest_unpolished = MOST_SLOPE
 
     @property
     def sizes(self) -> tuple[list[float], float]:
@@ -90,12 +91,10 @@ class Factored(RelayFormulation):
         return design._replace(F=lift(design.F))
 
     @torch.no_grad()
-    def value_gradients(self, optimum: Optimum) -> list[Tensor]:
+    def value_gradients(self, optimum: Optimum) -> Named:
         """Autograd would take twice as long."""
-        return [
-            *self._mse.data_gradients(optimum.x, optimum.multipliers),
-            *map(torch.zeros_like, self.problem.init or ()),
-        ]
+        found = dict(zip(("H", "G", "weights"), self._mse.data_gradients(optimum.x, optimum.multipliers), strict=True))
+        return found | {name: torch.zeros_like(x) for name, x in self.tensors().items() if name not in found}
 
     def varied_by(self, recipes: Recipes) -> Tensor:
         return self.pack(recipe_factors(self._spans[0], recipes))

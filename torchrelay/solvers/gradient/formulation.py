@@ -1,21 +1,24 @@
 """What the gradient solver needs of a formulation beyond what the optimizer does: its starts, and its designs."""
 
 from abc import abstractmethod
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchrelay.model.objectives import CovarianceObjective, RateObjective, as_objective
 from torchrelay.model.problem import Problem, ScoredDesign
+from torchrelay.model.signal import row_energies
 from torchrelay.model.spans import Shrinker
-from torchrelay.optim.formulation import AsinhLevels, Levels, LogitLevels
-from torchrelay.optim.implicit import Optimum, lagrangian
+from torchrelay.optim.backward import Differentiable, Named, ValuePart
+from torchrelay.optim.implicit import Optimum
 from torchrelay.optim.lbfgs import lbfgs
-from torchrelay.optim.race import Racer
+from torchrelay.optim.levels import LogitLevels
 from torchrelay.optim.search import Outcome, Settings, Starts
+from torchrelay.solvers.gradient.backward import split_by_terms, without_gauge
 from torchrelay.solvers.gradient.starts import kind_of
 from torchrelay.utils.tensors import energy, finite_draws, map_tensors
 
@@ -24,19 +27,16 @@ FIRST_SCALE = 0.3
 # The searches that run at once stand for at most about this many channel entries. On a CPU it is for each thread.
 _MOST_ENTRIES = {"cpu": 2**23, "accelerator": 2**26}
 _PRELUDE_ITERATIONS, _PRELUDE_TOLERANCE, _QUIET = 40, 2e-2, 0.1
-_LEAST_UNIT = 1e-3  # of the gain over a network that delivers nothing
+_SILENT = 1e-3  # A stream's gain, over that of the best one.
 
 
 @dataclass(frozen=True, eq=False)
-class RelayFormulation(Racer):
+class RelayFormulation(Differentiable):
     """One way to write a `Problem` in variables `x`. Its terms are those of the problem's objective."""
 
     problem: Problem
     seed: int = 0
     compile: bool = False
-
-    steepest_unpolished: ClassVar[float] = 0
-    """Up to this slope in `x`, over that in the channels, a point gives the gradient of the optimal value as it is."""
 
     def __len__(self) -> int:
         return len(self.problem)
@@ -58,20 +58,9 @@ class RelayFormulation(Racer):
     def take(self, draws: Tensor) -> Self:
         return self.on(self.problem[draws])
 
-    def levels(self, x: Tensor) -> Levels:
-        """Relative to an MSE, to its gain at a low SNR, and to a rate."""
-        if self.fixed_levels:
-            return self.fixed_levels
-        origin = self.terms(x)[0].amax(1, keepdim=True)
-        # The unit is the distance from 0, or from the value when nothing gets through if that is less.
-        gain = (self.problem.unserved_terms().amax(1, keepdim=True) - origin).abs().nan_to_num(0, 0)
-        unit = origin.abs().clamp(_LEAST_UNIT * gain, gain).where(gain > 0, origin.abs())
-        unit = unit.maximum(256 * torch.finfo(x.dtype).eps * origin.abs())
-        return AsinhLevels(origin, unit.where(unit > 0, 1))
-
     @cached_property
     def fixed_levels(self) -> LogitLevels | None:
-        """Those of a built-in objective, which do not depend on the start."""
+        """For a built-in objective: relative to an MSE, to its gain at a low SNR, and to a rate."""
         objective, weights, topology = self.problem.objective, self.problem.weights, self.problem.topology
         if isinstance(objective, RateObjective):
             return LogitLevels.negative(weights.amax(1, keepdim=True))
@@ -115,6 +104,24 @@ class RelayFormulation(Racer):
             starts.x[: len(self)], starts.multipliers[: len(self)] = first.x, first.multipliers
         return starts
 
+    def smooth_starts(self, number: int) -> Starts:
+        if number:
+            return self.at(self.feasible_set.within(self.varied(range(number, number + 1))))
+        return self.given_or(self.smooth_start())
+
+    def without_init(self) -> Self:
+        return self if self.problem.init is None else self.on(replace(self.problem, init=None))
+
+    def doubts_init(self, outcome: Outcome) -> Tensor:
+        """No gradient leads a silent stream to speak."""
+        problem = self.problem
+        assert problem.init is not None
+        W, wanted = problem.scored(*problem.init).W, problem.topology.receiver_mask(problem.H.device)[:, 0]
+        gains = row_energies(W.mT)
+        return ((gains <= _SILENT * gains.amax((1, 2), keepdim=True)) & wanted & (problem.weights > 0)[..., None]).any(
+            (1, 2)
+        )
+
     def given_or(self, x: Tensor) -> Starts:
         """One start for each draw: the user's, or else `x`. A design that delivers nothing cannot serve."""
         problem, fallback = self.problem, self.at(x)
@@ -144,15 +151,36 @@ class RelayFormulation(Racer):
     def design(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The `(B, F)` that a feasible `x` stands for. It is differentiable."""
 
+    def tensors(self) -> Named:
+        problem = self.problem
+        extras = [name for name, x in problem.extras._asdict().items() if x is not None]
+        names = "H", "G", "weights", *(("init B", "init F") if problem.init else ()), *extras
+        return dict(zip(names, problem.tensors(), strict=True))
+
     def recorded(self) -> Self:
-        """A copy whose problem's tensors are the leaves of a new graph."""
         return self.on(self.problem.map_tensors(lambda x: x.detach().requires_grad_()))
 
-    @torch.enable_grad()
-    def value_gradients(self, optimum: Optimum) -> list[Tensor]:
-        """Those of the optimal value in the problem's tensors, by the envelope theorem."""
-        own = self.recorded()
-        return list(torch.autograd.grad(lagrangian(own, optimum).sum(), own.problem.tensors(), materialize_grads=True))
+    def in_double(self) -> Self:
+        return self.on(self.problem.in_double())
+
+    def outputs(self, x: Tensor, names: Collection[str]) -> Named:
+        B, F = without_gauge(self.problem, *self.design(x))
+        return self.problem.scored(B, F)._asdict() if {"W", "mse"} & {*names} else {"B": B, "F": F}
+
+    def value_part(self, optimum: Optimum, cotangents: Named, outputs: Named) -> ValuePart:
+        """Every tied term follows the optimal value. What its own weights add to that is no change of an MSE."""
+        problem = self.problem
+        if "mse" not in cotangents or isinstance(problem.objective, CovarianceObjective):
+            return ValuePart(torch.zeros_like(optimum.gain), cotangents, {})
+        amounts, rest = split_by_terms(problem, optimum.tied, cotangents["mse"])
+        own = problem.objective.for_receivers(amounts, problem.topology) * outputs["mse"]
+        return ValuePart(amounts.sum(1), cotangents | {"mse": rest}, {"weights": -own})
+
+    def data_slope(self, gradients: Named, outcome: Outcome) -> Tensor:
+        """That in the channels."""
+        channels = [(gradients[name], x) for name, x in self.tensors().items() if x.is_complex()]
+        parts = [(energy(gradient) * energy(x)).reshape(len(x), -1) for gradient, x in channels]
+        return torch.cat(parts, 1).sum(1).sqrt()
 
     def scored(self, x: Tensor) -> ScoredDesign:
         """That design with its receivers and exact errors."""
@@ -163,7 +191,3 @@ class RelayFormulation(Racer):
         with torch.inference_mode(self.fixed_levels is not None):
             outcome = lbfgs(self.on(self.problem), starts, settings, compile=self.compile)
         return map_tensors(Tensor.clone, outcome)
-
-    @abstractmethod
-    def best(self, settings: Settings) -> Outcome:
-        """From as many starts as each draw turns out to need."""

@@ -1,6 +1,6 @@
-"""`ProjectedGradient`: its options, and the one way from a problem through a formulation to a `Result`."""
+"""`ProjectedGradient`: its options, and the way from a problem through its formulation to a `Result`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -10,24 +10,20 @@ from torchrelay.model.network import OPTIONS
 from torchrelay.model.objectives import FUNCTION, CovarianceObjective, KnownObjectives
 from torchrelay.model.problem import Problem, ScoredDesign
 from torchrelay.model.solution import Status
-from torchrelay.optim.implicit import STATIONARY, polish
-from torchrelay.optim.momentum import momentum
-from torchrelay.optim.race import best_of, better
-from torchrelay.optim.search import Outcome, Settings
-from torchrelay.solvers.base import Result, Solver, in_groups, serving_the_rest
-from torchrelay.solvers.gradient.backward import Found, attach_gradient, is_near_optimal
+from torchrelay.optim.backward import Found, with_gradient
+from torchrelay.optim.implicit import STATIONARY
+from torchrelay.optim.optimize import BACKWARD_MODES, optimize, unrolls
+from torchrelay.optim.search import Settings
+from torchrelay.solvers.base import Result, Solver, built_in, in_groups, serving_the_rest
 from torchrelay.solvers.gradient.formulation import RelayFormulation
 from torchrelay.solvers.gradient.native.kernel import KERNELS, choose_formulation
 from torchrelay.solvers.naive import naive_design
 from torchrelay.utils.checks import check_choice, check_flag, check_integer, check_nonnegative
-from torchrelay.utils.devices import has_double
-from torchrelay.utils.tensors import for_draws, map_tensors
+from torchrelay.utils.tensors import for_draws
 from torchrelay.utils.warnings import GradientWarning, warn
 
 # Single precision resolves a hop up to this SNR, summed over all antennas and users, and a receiver down to this reach.
 _MOST_SINGLE_SNR, _LEAST_SINGLE_REACH = 1e5, 1e-2
-# A larger budget stands for the optimum, where the derivative of the iterations is the implicit one.
-MOST_UNROLLED = 200
 _MOST_DISAGREEMENT = 0.05
 _TIE = 1e-2  # A search that the naive design beats by more has not found an optimum worth the name.
 
@@ -59,7 +55,7 @@ class ProjectedGradient(Solver):
     compile: bool = False
     kernel: str | None = None
 
-    backward_modes: ClassVar[tuple[str, ...]] = "implicit", "envelope", "unroll"
+    backward_modes: ClassVar[tuple[str, ...]] = BACKWARD_MODES
     objectives = KnownObjectives(mse_only=False)
     honours = OPTIONS
     revision = 4
@@ -75,6 +71,11 @@ class ProjectedGradient(Solver):
         if self.kernel is not None:
             check_choice("kernel", self.kernel, KERNELS)
 
+    @property
+    def settings(self) -> Settings:
+        return Settings(min(self.max_iterations, 2**62), self.tolerance, self.memory)
+
+    @built_in
     def design(self, problem: Problem) -> Result:
         if problem.objective == FUNCTION and problem[:1].detach().unserved_terms().requires_grad:
             message = "the objective holds tensors that require a gradient, and solve gives them none: detach them"
@@ -90,10 +91,8 @@ class ProjectedGradient(Solver):
         return self._formulation(problem).kernel_name
 
     def _formulation(self, problem: Problem) -> RelayFormulation:
-        return choose_formulation(problem, self.kernel, self.seed, self.compile, self._unrolls(problem))
-
-    def _unrolls(self, problem: Problem) -> bool:
-        return unrolls(self, problem.backward)
+        unrolled = unrolls(problem.backward, self.max_iterations)
+        return choose_formulation(problem, self.kernel, self.seed, self.compile, unrolled)
 
     def _by_precision(self, problem: Problem) -> Result:
         """Search in double where single precision does not resolve a draw, or turns out not to."""
@@ -114,79 +113,35 @@ class ProjectedGradient(Solver):
         return in_groups(problem, beyond.long(), design)
 
     def _design(self, problem: Problem) -> Result:
-        formulation, numbers = self._formulation(problem), range(1 + (self.restarts or 0))
-        settings = Settings(min(self.max_iterations, 2**62), self.tolerance, self.memory)
-        # What is unrolled runs alike with and without a gradient, so that a model is used as it was trained.
-        if self._unrolls(problem):
-            outcome = _unrolled(formulation, numbers, settings)
-            design = problem.scored(*formulation.design(outcome.x))
-            return _finish(problem, outcome, design, outcome.converged(settings), outcome.value.isfinite())
-
-        recording, automatic = problem.needs_gradient, self.restarts is None and problem.init is None
+        formulation, recording, backward = self._formulation(problem), problem.needs_gradient, problem.backward
         # A loss reaches a rate through the design, so its gradient in the envelope mode is the implicit one.
-        envelope = problem.backward == "envelope" and not isinstance(problem.objective, CovarianceObjective)
+        if backward == "envelope" and isinstance(problem.objective, CovarianceObjective):
+            backward = "implicit"
+        found = optimize(formulation, self.settings, self.restarts, backward, recording)
+        if found.unrolled:
+            return _finish(problem, found, problem.scored(*formulation.design(found.outcome.x)))
+
+        assert isinstance(found.formulation, RelayFormulation)
         with torch.no_grad():
-            outcome = formulation.best(settings) if automatic else best_of(formulation, numbers, settings)
-            naive = formulation.naive_value() if automatic else None
-        if problem.backward == "unroll" or (recording and not envelope):
-            return _polished(formulation, outcome, settings, naive)
-        with torch.no_grad():
-            converged = outcome.converged(settings)
-            near = is_near_optimal(outcome, converged) if recording else outcome.value.isfinite()
-            result = _finish(problem, outcome, formulation.scored(outcome.x), converged, near, naive)
-        found = Found(formulation, outcome, near, settings, polished=False)
-        return attach_gradient(problem, result, found) if recording else result
+            device, automatic = found.outcome.x.device, self.restarts is None and problem.init is None
+            naive = formulation.naive_value().to(device) if automatic else None
+            here = problem if device == problem.H.device else problem.map_tensors(Tensor.cpu)
+            result = _finish(here, found, found.formulation.scored(found.outcome.x), naive)
+        if recording:
+            assert result.gradient_reliable is not None
+            outputs = {name: getattr(result, name) for name in (ScoredDesign._fields if found.polished else ["mse"])}
+            result = replace(result, **with_gradient(found, outputs, result.gradient_reliable))
+        return result if here is problem else result.on(problem.H.device)
 
 
-def unrolls(solver: ProjectedGradient, backward: str) -> bool:
-    return backward == "unroll" and solver.max_iterations <= MOST_UNROLLED
-
-
-def _unrolled(formulation: RelayFormulation, numbers: range, settings: Settings) -> Outcome:
-    """The best of these starts under the search that autograd can follow."""
-    starts = formulation.given_or(formulation.smooth_start())
-    best = momentum(formulation, starts, settings)
-    for number in numbers[1:]:
-        x = formulation.varied(range(number, number + 1))
-        x = formulation.feasible_set.project(x, formulation.feasible_set.touching(x, -torch.inf))[0]
-        best = better(len(x), momentum(formulation, formulation.at(x), settings), best)
-    return best
-
-
-def _polished(formulation: RelayFormulation, rough: Outcome, settings: Settings, naive: Tensor | None) -> Result:
-    """The result at the stationary point near `rough`, with the implicit gradient."""
-    problem, device = formulation.problem, rough.x.device
-    if not has_double(device):
-        on_host = formulation.on(problem.map_tensors(Tensor.cpu)), map_tensors(Tensor.cpu, rough)
-        return _polished(*on_host, settings, map_tensors(Tensor.cpu, naive)).on(device)
-    with torch.no_grad():
-        exact, converged = formulation.on(problem.in_double()), rough.converged(settings)
-        fine = polish(exact, rough, settings)
-        stationary = fine.residual < STATIONARY
-        near = is_near_optimal(rough, converged) | is_near_optimal(fine, stationary)
-        # The history stays that of the search which the user asked for.
-        outcome = fine._replace(iterations=rough.iterations, history=rough.history)
-        result = _finish(problem, outcome, exact.scored(fine.x), converged, near, naive, kept=stationary)
-    found = Found(exact, fine, near, settings, polished=True)
-    return attach_gradient(problem, result, found) if problem.needs_gradient else result
-
-
-def _finish(
-    problem: Problem,
-    outcome: Outcome,
-    design: ScoredDesign,
-    converged: Tensor,
-    reliable: Tensor,
-    naive: Tensor | None = None,
-    *,
-    kept: Tensor | None = None,
-) -> Result:
+def _finish(problem: Problem, found: Found, design: ScoredDesign, naive: Tensor | None = None) -> Result:
     """The result of a search that ended on `design`.
 
     A draw falls back on `init` where that is better, or on the naive design where its objective `naive` is. One of them
-    also stands in where the search broke down. The draws marked in `kept` do not fall back for being beaten, since
-    their gradient is that of `design`.
+    also stands in where the search broke down. A polished, stationary draw does not fall back for being beaten, since
+    its gradient is that of `design`.
     """
+    outcome, converged, reliable = found.outcome, found.converged, found.reliable
     history, value = outcome.history, problem.score(design)
     # A search that has lost its precision shows it by disagreeing with the exact model; NaN does so too.
     failed = ~((outcome.value - value).abs() <= _MOST_DISAGREEMENT * value.abs()) | outcome.residual.isnan()
@@ -200,7 +155,7 @@ def _finish(
         else:
             tie = ~beaten | (value - first <= _TIE * first.abs())
             converged, reliable = converged & tie, reliable & tie
-        replaced = (failed & ~(value < first)) | (beaten if kept is None else beaten & ~kept)
+        replaced = (failed & ~(value < first)) | (beaten & ~(found.polished & (outcome.residual < STATIONARY)))
         design = ScoredDesign._make(
             torch.where(for_draws(replaced, x), y, x) for x, y in zip(design, fallback, strict=True)
         )

@@ -1,4 +1,4 @@
-"""A solve as autograd sees it: one operation with a graph of its own inside, and a filter on each draw's gradient.
+"""An optimization as autograd sees it: one operation with a graph of its own inside, and a filter on each draw's gradient.
 
 The inside branches on values, calls native code and signals a lost gradient by NaN. Sealed like this, it works under
 `torch.func` and anomaly detection, and its backward pass runs with exact products too. The filter keeps one draw's bad
@@ -17,9 +17,8 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from torchrelay.model.network import Network
 from torchrelay.utils.devices import exact_products
-from torchrelay.utils.tensors import for_draws
+from torchrelay.utils.tensors import finite_draws, for_draws
 from torchrelay.utils.transforms import is_transformed
 from torchrelay.utils.warnings import GradientWarning
 
@@ -32,18 +31,20 @@ def as_one_operation(run: Run, inputs: Sequence[Tensor]) -> dict[str, Tensor]:
     if not any(tape.wanted) and not any(map(is_transformed, inputs)):
         return run(*inputs)
     outputs = _Forward.apply(tape, *inputs)
+    # From here on only autograd holds the inner graph, and so frees it along with the outer one.
+    tape.inputs, tape.outputs = [], []
     return dict(zip(tape.names, outputs, strict=True))
 
 
 def _refuse_second_derivative() -> NoReturn:
     raise RuntimeError(
-        "solve has first derivatives in reverse mode only: no second derivative, hessian or jvp. Take finite "
-        "differences of its gradient, or detach the solution"
+        "an optimum has first derivatives in reverse mode only: no second derivative, hessian or jvp. Take finite "
+        "differences of its gradient, or detach it"
     )
 
 
 class _Tape:
-    """The inner graph."""
+    """It records the inner graph."""
 
     def __init__(self, run: Run, wanted: list[bool]) -> None:
         self.run, self.wanted = run, wanted
@@ -58,14 +59,20 @@ class _Tape:
         self.names, self.outputs = list(results), list(results.values())
         return tuple(x.detach() for x in self.outputs)
 
+
+class _Graph:
+    """The inner graph as a backward pass gets it, with None for what has no gradient."""
+
+    def __init__(self, inputs: Sequence[Tensor | None], outputs: Sequence[Tensor | None]) -> None:
+        self.inputs, self.outputs = inputs, outputs
+
     def pull_back(self, cotangents: Sequence[Tensor | None]) -> tuple[Tensor, ...]:
-        if not self.outputs:
-            raise RuntimeError("the graph of this solve was freed by a backward pass: give that retain_graph=True")
-        used = [(x, given) for x, given in zip(self.outputs, cotangents, strict=True) if given is not None]
-        outputs, given = ([pair[side] for pair in used if pair[0].requires_grad] for side in (0, 1))
-        inputs = [x for x in self.inputs if x.requires_grad]
-        if not outputs:
+        pairs = zip(self.outputs, cotangents, strict=True)
+        used = [(x, given) for x, given in pairs if x is not None and given is not None]
+        inputs = [x for x in self.inputs if x is not None]
+        if not used:
             return tuple(map(torch.zeros_like, inputs))
+        outputs, given = zip(*used, strict=True)
         with exact_products(inputs[0].device), torch.autograd.set_detect_anomaly(False):
             return torch.autograd.grad(outputs, inputs, given, retain_graph=True, materialize_grads=True)
 
@@ -78,7 +85,7 @@ class _Forward(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         ctx.tape, *tensors = inputs
-        ctx.save_for_backward(*tensors)
+        ctx.save_for_backward(*tensors, *(x if x.requires_grad else None for x in ctx.tape.inputs + ctx.tape.outputs))
         ctx.mark_non_differentiable(
             *(x for x, inner in zip(output, ctx.tape.outputs, strict=True) if not inner.requires_grad)
         )
@@ -86,12 +93,10 @@ class _Forward(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        tape = ctx.tape
-        found = iter(_Backward.apply(tape, *ctx.saved_tensors, *cotangents))
-        # Free the inner graph along with the outer one. Torch has no public way to ask.
-        if not torch._C._autograd._get_current_graph_task_keep_graph():
-            tape.inputs, tape.outputs = [], []
-        return None, *(next(found) if wanted else None for wanted in tape.wanted)
+        saved, count = ctx.saved_tensors, len(ctx.tape.wanted)
+        graph = _Graph(saved[count : 2 * count], saved[2 * count :])
+        found = iter(_Backward.apply(graph, *saved[:count], *cotangents))
+        return None, *(next(found) if wanted else None for wanted in ctx.tape.wanted)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> NoReturn:
@@ -106,11 +111,11 @@ class _Forward(torch.autograd.Function):
 
 
 class _Backward(torch.autograd.Function):
-    """Takes the solve's inputs too, so that any second derivative comes to its `backward`."""
+    """Takes the outer inputs too, so that any second derivative comes to its `backward`."""
 
     @staticmethod
-    def forward(tape: _Tape, *inputs_and_cotangents: Tensor | None) -> tuple[Tensor, ...]:
-        return tape.pull_back(inputs_and_cotangents[len(tape.wanted) :])
+    def forward(graph: _Graph, *inputs_and_cotangents: Tensor | None) -> tuple[Tensor, ...]:
+        return graph.pull_back(inputs_and_cotangents[len(graph.inputs) :])
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -123,14 +128,14 @@ class _Backward(torch.autograd.Function):
     jvp = backward
 
     @staticmethod
-    def vmap(info: Any, axes: tuple[Any, ...], tape: _Tape, *tensors: Tensor | None) -> tuple[Any, int]:
+    def vmap(info: Any, axes: tuple[Any, ...], graph: _Graph, *tensors: Tensor | None) -> tuple[Any, int]:
         """An axis that the forward pass had too is among the draws. One of the cotangents alone takes a pass each."""
         axes = axes[1:]
-        if any(axis is not None for axis in axes[: len(tape.wanted)]):
-            return _unfolded(_Backward.apply(tape, *_folded(tensors, axes, info.batch_size)), info.batch_size), 0
+        if any(axis is not None for axis in axes[: len(graph.inputs)]):
+            return _unfolded(_Backward.apply(graph, *_folded(tensors, axes, info.batch_size)), info.batch_size), 0
         passes = [
             _Backward.apply(
-                tape,
+                graph,
                 *(x if x is None or axis is None else x.select(axis, i) for x, axis in zip(tensors, axes, strict=True)),
             )
             for i in range(info.batch_size)
@@ -149,8 +154,6 @@ def _unfolded(tensors: Sequence[Tensor], size: int) -> tuple[Tensor, ...]:
     return tuple(x.unflatten(0, (size, len(x) // size)) for x in tensors)
 
 
-# A relative change of the inputs that moves the outputs this many times as much is a breakdown, not a gradient.
-_MOST_AMPLIFICATION = 1e4
 _MOST_LISTED = 8
 
 
@@ -158,19 +161,16 @@ class Cause(Enum):
     """Why a draw has no gradient, with the remedy."""
 
     FLAGGED = (
-        "Solution.gradient_reliable is false, since the search failed or stopped far from an optimum: see "
-        "Solution.status, and raise max_iterations or lower the tolerance"
+        "gradient_reliable is false, since the search failed or stopped far from an optimum: see the status, and "
+        "raise max_iterations or lower the tolerance"
     )
     BEYOND_THE_VALUE = (
-        "the loss depends on an MSE that does not tie for the optimal value, which is all that backward='envelope' "
+        "the loss depends on a term that does not tie for the optimal value, which is all that backward='envelope' "
         "differentiates: pass backward='implicit'"
     )
     STEEP = "the search cannot resolve the optimum finely enough: raise max_iterations, or lower the SNR"
     UNSETTLED = "the design was still moving when its refinement ran out of iterations: raise max_iterations"
-    NOT_UNIQUE = (
-        "the loss depends on a part of the design that the optimum leaves free, or nearly so: apply canonical to the "
-        "solution first, and if that does not help, use objective='sum' or a loss on the optimal value"
-    )
+    NOT_UNIQUE = "the loss depends on a part of the design that the optimum leaves free, or nearly so"
     BREAKDOWN = (
         "the gradient is huge or not finite, as it is at dependent channels, after many unrolled iterations, or if "
         "the loss itself is: check the loss, and unroll fewer iterations"
@@ -188,14 +188,20 @@ def current_report() -> Report:
 
 
 class GradientFilter:
-    """Stands between the inputs of one `solve` and its solver, where each draw still has its own copy of them.
+    """Stands between the inputs of one call and its solver, where each draw still has its own copy of them.
 
     A draw passes on no gradient if its solver flagged it, if the gradient is huge, or if it is NaN, which is how a
     solver reports from the backward pass that it has none. The filter then warns, with the draws and the causes.
+
+    Args:
+        if_not_unique: The remedy for `Cause.NOT_UNIQUE`.
+        most_amplification: A relative change of the inputs that moves the outputs this many times as much is a
+            breakdown, not a gradient. That presumes outputs far from zero, so None sets no limit.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, if_not_unique: str, most_amplification: float | None = None) -> None:
         self._causes: Counter[Cause] = Counter()
+        self._remedies, self._most = {Cause.NOT_UNIQUE: f": {if_not_unique}"}, most_amplification
 
     @contextmanager
     def listening(self) -> Iterator[None]:
@@ -206,15 +212,14 @@ class GradientFilter:
         finally:
             _REPORT.reset(token)
 
-    def guard(self, network: Network, others: list[Tensor]) -> tuple[Network, list[Tensor]]:
-        """Route the gradients of a flat network, and of other inputs `(n, ...)`, through the filter."""
-        inputs = [x for x in (*network.tensors(), *others) if x.requires_grad]
-        self._in_use = torch.is_grad_enabled() and bool(inputs) and len(network) > 0
+    def guard(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """Route the gradients of inputs `(n, ...)` through the filter."""
+        inputs = [x for x in tensors if x.requires_grad]
+        self._in_use = torch.is_grad_enabled() and bool(inputs) and len(inputs[0]) > 0
         if not self._in_use:
-            return network, others
+            return list(tensors)
         passed = iter(_Pass.apply(self, *inputs))
-        guarded = network.map_tensors(lambda x, _: next(passed) if x.requires_grad else x)
-        return guarded, [next(passed) if x.requires_grad else x for x in others]
+        return [next(passed) if x.requires_grad else x for x in tensors]
 
     def watch(self, outputs: list[Tensor], reliable: Tensor, valid: Tensor) -> None:
         """Take the solver's flags, and measure the gradients that will arrive at `outputs`, each `(n, ...)`."""
@@ -223,16 +228,19 @@ class GradientFilter:
         self._trusted, self._valid = reliable.clone(), valid
         self._incoming = torch.zeros_like(valid, dtype=outputs[0].dtype.to_real())
         for x in outputs:
-            if x.requires_grad:
+            if x.requires_grad and self._most:
                 x.register_hook(partial(self._arrive, _sizes(x)))
 
     def _arrive(self, sizes: Tensor, gradient: Tensor | None) -> None:
         if gradient is not None:
             self._incoming += sizes.amax(1) * _sizes(gradient).sum(1)
 
-    def trusted_draws(self, outgoing: Tensor) -> Tensor:
-        """`(n,)`: which draws may pass on their gradient, given its size. Warns of the others."""
-        keep = self._trusted & outgoing.isfinite() & (outgoing <= _MOST_AMPLIFICATION * self._incoming)
+    def trusted_draws(self, inputs: Sequence[Tensor], gradients: Sequence[Tensor]) -> Tensor:
+        """`(n,)`: which draws may pass on these gradients. Warns of the others."""
+        keep = self._trusted & finite_draws(*gradients)
+        if self._most:
+            outgoing = sum((_sizes(x) * _sizes(gradient)).sum(1) for x, gradient in zip(inputs, gradients, strict=True))
+            keep = keep & (outgoing <= self._most * self._incoming)
         self._incoming.zero_()
         reported, self._causes = self._causes, Counter()
         if dropped := (self._valid & ~keep).nonzero().flatten().tolist():
@@ -240,7 +248,8 @@ class GradientFilter:
             causes += Counter({Cause.BREAKDOWN: len(dropped) - causes.total()})
             listed = ", ".join(map(str, dropped[:_MOST_LISTED])) + ", ..." * (len(dropped) > _MOST_LISTED)
             message = f"{len(dropped)} of {len(keep)} draws have no reliable gradient and pass on none (index {listed})"
-            message += "".join(f". For {count}, {cause.value}" for cause, count in causes.most_common())
+            for cause, count in causes.most_common():
+                message += f". For {count}, {cause.value}{self._remedies.get(cause, '')}"
             warnings.warn(GradientWarning(message, dropped), stacklevel=1)
         return keep
 
@@ -248,17 +257,16 @@ class GradientFilter:
 class _Pass(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, judge: GradientFilter, *inputs: Tensor) -> tuple[Tensor, ...]:
-        ctx.judge, ctx.sizes = judge, [_sizes(x) for x in inputs]
+        ctx.judge = judge
         ctx.save_for_backward(*inputs)
         return tuple(x.clone() for x in inputs)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        keep = ctx.judge.trusted_draws(
-            sum((size * _sizes(x)).sum(1) for size, x in zip(ctx.sizes, gradients, strict=True))
-        )
+        inputs = ctx.saved_tensors
+        keep = ctx.judge.trusted_draws(inputs, gradients)
         kept = [torch.where(for_draws(keep, x), x, 0) for x in gradients]
-        return None, *(_Final.apply(x, *ctx.saved_tensors) if torch.is_grad_enabled() else x for x in kept)
+        return None, *(_Final.apply(x, *inputs) if torch.is_grad_enabled() else x for x in kept)
 
 
 class _Final(torch.autograd.Function):
