@@ -1,5 +1,6 @@
 """Batched, differentiable min-max MSE design for one- and two-way MIMO relay networks."""
 
+from torchrelay import sets
 from torchrelay.channels.fading import kronecker, rayleigh, rician
 from torchrelay.files.load import load_channels
 from torchrelay.layer import RelayLayer
@@ -14,6 +15,7 @@ from torchrelay.solvers.base import Result, Solver
 from torchrelay.solvers.conic.alternating import Alternating
 from torchrelay.solvers.conic.simplified import Simplified
 from torchrelay.solvers.gradient.solver import ProjectedGradient
+from torchrelay.solvers.minimize import minimize
 from torchrelay.solvers.naive import Naive
 from torchrelay.solvers.solve import solve
 from torchrelay.utils.decibels import from_db, to_db
@@ -43,12 +45,14 @@ __all__ = [
     "kronecker",
     "load_channels",
     "lower_bound",
+    "minimize",
     "mse",
     "power",
     "project",
     "rate",
     "rayleigh",
     "rician",
+    "sets",
     "solve",
     "to_db",
 ]

@@ -19,12 +19,14 @@ class Status(IntEnum):
         MAX_ITERATIONS: Code 1. The design is feasible, but the test was not met.
         INVALID_INPUT: Code 2. The channels or `init` hold NaN or infinity. The design is zero and the MSE is NaN.
         FAILED: Code 3. A step broke down, and the design is the last good one. Or a user's solver passed a limit.
+        INFEASIBLE: Code 4. No point that meets the constraints of `minimize` was found, and `x` is the nearest miss.
     """
 
     CONVERGED = 0
     MAX_ITERATIONS = 1
     INVALID_INPUT = 2
     FAILED = 3
+    INFEASIBLE = 4
 
     @property
     def message(self) -> str:
@@ -41,6 +43,10 @@ _MESSAGES = {
         "A step broke down numerically, and the design is the last good one: "
         "check the units of channels and noise, use complex128, or try another solver. "
         "For your own solver it can also mean a design past its limits."
+    ),
+    Status.INFEASIBLE: (
+        "No point that meets the constraints was found: loosen them, or raise restarts and max_iterations. "
+        "Write an equality as a narrow band."
     ),
 }
 
