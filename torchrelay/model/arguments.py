@@ -131,9 +131,13 @@ def checked_direct(direct: Any, topology: Topology, like: Tensor) -> Tensor:
             raise ValueError(f"the matrices of direct must have the sizes {sizes}, got {_show(links)}")
         links = [to_device(x.to(like.dtype), like.device) for x in links]
         direct = _join("direct", links).unflatten(-3, (pairs, pairs))
-    direct = _broadcast_own("direct", as_tensor("direct", direct), (pairs, pairs, rows, columns), "K, K, Nd, Ns")
+    direct = as_tensor("direct", direct)
+    shape = _broadcast_own("direct", direct, (pairs, pairs, rows, columns), "K, K, Nd, Ns").shape
+    direct = to_device(direct.to(like.dtype), like.device).expand(shape)
+    if len(set(topology.rx_antennas)) == len(set(topology.tx_antennas)) == 1:
+        return direct
     receiving, sending = topology.receiver_mask(like.device)[..., 0], topology.precoder_mask(like.device)[..., 0]
-    return to_device(direct.to(like.dtype), like.device).where(receiving[:, None, :, None] & sending[:, None], 0)
+    return direct.where(receiving[:, None, :, None] & sending[:, None], 0)
 
 
 def _broadcast_own(name: str, values: Tensor, shape: tuple[int, ...], axes: str) -> Tensor:

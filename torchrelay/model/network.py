@@ -19,7 +19,7 @@ from torchrelay.model.arguments import (
 )
 from torchrelay.model.saving import TensorGroup, known_to_torch
 from torchrelay.model.topology import Topology
-from torchrelay.utils.tensors import as_real, broadcast_batches, flatten_batch, select
+from torchrelay.utils.tensors import as_real, broadcast_batches, flatten_batch, select, unrepeated
 
 # Each tensor of a network, with the number of axes that follow its batch axes.
 _ALWAYS = {"H": 3, "G": 3, "source_power": 1, "destination_noise": 1, "relay_power": 0, "relay_noise": 0}
@@ -192,7 +192,7 @@ class Network(TensorGroup):
         return network
 
     def __getitem__(self, index: Any) -> "Network":
-        return self.map_tensors(lambda x, own: select(x, own, index))
+        return self.map_tensors(_keeping_shared(lambda x, own: select(x, own, index)))
 
     def __repr__(self) -> str:
         pairs, relay = self.H.shape[-3:-1]
@@ -211,7 +211,19 @@ class Network(TensorGroup):
 
     def flattened(self, batch: torch.Size) -> "Network":
         """The network broadcast to `batch`, with one batch axis."""
-        return self.map_tensors(lambda x, own: flatten_batch(x, own, batch))
+        return self.map_tensors(_keeping_shared(lambda x, own: flatten_batch(x, own, batch)))
+
+
+def _keeping_shared(change: Callable[[Tensor, int], Tensor]) -> Callable[[Tensor, int], Tensor]:
+    """For a `change` of the batch axes: a channel that the pairs share is copied once, and stays shared."""
+
+    def changed(x: Tensor, own: int) -> Tensor:
+        if own < 3 or (one := unrepeated(x, -3)) is x:
+            return change(x, own)
+        one = change(one, own)
+        return one.expand(*one.shape[:-3], *x.shape[-3:])
+
+    return changed
 
 
 known_to_torch(Network)

@@ -38,35 +38,45 @@ def relay_units(network: Network) -> tuple[Tensor, Tensor]:
     return network.relay_power, network.relay_noise
 
 
+def physical_channels(network: Network) -> tuple[Tensor, Tensor]:
+    """Return the uplinks and the downlinks in the network's units."""
+    if not network.two_way:
+        return network.H, network.G
+    relay, antennas = network.H.shape[-2], max(network.topology.tx_antennas)
+    H = torch.cat([pad_to(network.H, relay, antennas), pad_to(network.G.mT, relay, antennas)], -3)
+    return H, H.mT
+
+
+def physical_extras(network: Network) -> Extras:
+    """The direct links and the errors are in the network's units. The limits are shares, as in unit form."""
+    source, relay, blocks = network.source_antenna_power, network.relay_antenna_power, network.relay_block_power
+    up, down = network.h_error_variance, network.g_error_variance
+    if network.two_way and (up is not None or down is not None):
+        zero = torch.zeros_like(network.source_power[..., : len(network.streams)])
+        up = down = torch.cat([zero if x is None else x for x in (up, down)], -1)
+    source = source if source is None else source / network.source_power.unsqueeze(-1)
+    relay, blocks = (x if x is None else x / relay_units(network)[0].unsqueeze(-1) for x in (relay, blocks))
+    return Extras(source, relay, network.direct, up, down, blocks)
+
+
 def unit_channels(network: Network) -> tuple[Tensor, Tensor]:
     """Return the uplinks and the downlinks in unit form."""
-    H, G, (power, noise) = network.H, network.G, relay_units(network)
-    if network.two_way:
-        relay, antennas = H.shape[-2], max(network.topology.tx_antennas)
-        H = torch.cat([pad_to(H, relay, antennas), pad_to(G.mT, relay, antennas)], -3)
-        G = H.mT
+    (H, G), (power, noise) = physical_channels(network), relay_units(network)
     up = network.source_power.sqrt() / noise.sqrt().unsqueeze(-1)
     down = power.sqrt().unsqueeze(-1) / network.destination_noise.sqrt()
     return H * up[..., None, None], G * down[..., None, None]
 
 
 def unit_extras(network: Network) -> Extras:
-    source, relay, direct = network.source_antenna_power, network.relay_antenna_power, network.direct
-    up, down = network.h_error_variance, network.g_error_variance
-    blocks, (power, noise) = network.relay_block_power, relay_units(network)
-    if network.two_way and (up is not None or down is not None):
-        zero = torch.zeros_like(network.source_power[..., : len(network.streams)])
-        up = down = torch.cat([zero if x is None else x for x in (up, down)], -1)
+    extras, (power, noise) = physical_extras(network), relay_units(network)
+    direct, up, down = extras.direct, extras.uplink_error, extras.downlink_error
     if direct is not None:
         gains = network.source_power.sqrt().unsqueeze(-2) / network.destination_noise.sqrt().unsqueeze(-1)
         direct = direct * gains[..., None, None]
-    return Extras(
-        source if source is None else source / network.source_power.unsqueeze(-1),
-        relay if relay is None else relay / power.unsqueeze(-1),
-        direct,
-        up if up is None else up / noise.unsqueeze(-1) * network.source_power,
-        down if down is None else down / network.destination_noise * power.unsqueeze(-1),
-        blocks if blocks is None else blocks / power.unsqueeze(-1),
+    return extras._replace(
+        direct=direct,
+        uplink_error=up if up is None else up / noise.unsqueeze(-1) * network.source_power,
+        downlink_error=down if down is None else down / network.destination_noise * power.unsqueeze(-1),
     )
 
 
@@ -88,25 +98,35 @@ class ScoredDesign(NamedTuple):
 
 def checked_design(network: Network, **matrices: Any) -> list[Tensor]:
     """Return the named matrices (`B`, `F`, `W`) in the network's type, with their padding cleared."""
-    device, topology, size = network.H.device, network.topology, network.topology.block_size or network.H.shape[-2]
-    masks = {"B": topology.precoder_mask(device), "W": topology.receiver_mask(device)}
-    if network.direct is not None:
-        masks["W"] = masks["W"].repeat(1, topology.slots, 1)
-    axes = {"B": "J, tx antennas, streams", "F": "Nr, Nr", "W": "J, rx antennas, streams"}
-    shapes = {name: tuple(mask.shape) for name, mask in masks.items()} | {"F": (size, size)}
-    if topology.blocks:
-        axes["F"], shapes["F"] = "blocks, size, size", (len(topology.blocks), size, size)
+    topology, H = network.topology, network.H
     design, batches = [], {"network": network.batch_shape}
     for name, value in matrices.items():
-        x, shape = to_device(as_tensor(name, value).to(network.H.dtype), device), shapes[name]
+        x, (axes, shape) = as_tensor(name, value), _design_shape(network, name)
+        if x.dtype != H.dtype or x.device != H.device:
+            x = to_device(x.to(H.dtype), H.device)
         if x.shape[-len(shape) :] != shape:
-            raise ValueError(
-                f"{name} must have shape (..., {axes[name]}) = (..., {str(shape)[1:-1]}), got {tuple(x.shape)}"
-            )
+            raise ValueError(f"{name} must have shape (..., {axes}) = (..., {str(shape)[1:-1]}), got {tuple(x.shape)}")
         batches[name] = x.shape[: -len(shape)]
-        design.append(torch.where(masks[name], x, 0) if name in masks else topology.without_padding(x))
+        if name == "F":
+            x = topology.without_padding(x)
+        elif topology.padded_users:
+            mask = topology.precoder_mask(H.device) if name == "B" else topology.receiver_mask(H.device)
+            x = x.where(mask if mask.shape == shape else mask.repeat(1, topology.slots, 1), 0)
+        design.append(x)
     broadcast_batches(dict(batches))
     return design
+
+
+def _design_shape(network: Network, name: str) -> tuple[str, tuple[int, ...]]:
+    """The names and the lengths of the axes of one draw's `B`, `F` or `W`."""
+    topology = network.topology
+    if name == "B":
+        return "J, tx antennas, streams", (topology.nodes, max(topology.tx_antennas), max(topology.streams))
+    if name == "W":
+        rows = max(topology.rx_antennas) * (1 if network.direct is None else topology.slots)
+        return "J, rx antennas, streams", (topology.nodes, rows, max(topology.streams))
+    size = topology.block_size or network.H.shape[-2]
+    return ("blocks, size, size", (len(topology.blocks), size, size)) if topology.blocks else ("Nr, Nr", (size, size))
 
 
 def checked_weights(network: Network, weights: Any, objective: Objective) -> Tensor:

@@ -57,6 +57,15 @@ class Topology:
         """That of the largest block, to which all are padded."""
         return max(self.blocks) if self.blocks else None
 
+    @cached_property
+    def padded_users(self) -> bool:
+        """Whether the nodes differ in antennas or streams."""
+        return any(len(set(counts)) > 1 for counts in (self.tx_antennas, self.rx_antennas, self.streams))
+
+    @cached_property
+    def padded_blocks(self) -> bool:
+        return len(set(self.blocks or ())) > 1
+
     @property
     def relay_axes(self) -> int:
         """The number of axes of one draw's `F`."""
@@ -86,6 +95,11 @@ class Topology:
         return select.roll(self.wanted[0], 0) & self.precoder_mask(device)[:, 0].unsqueeze(-1)
 
     @_once_for_each_device
+    def interferers(self, device: torch.device) -> Tensor:
+        """`(J, J * streams)`: true at the streams that a receiver neither cancels nor wants."""
+        return self.heard(device)[:, 0] & ~self.target(device).any(1)
+
+    @_once_for_each_device
     def precoder_mask(self, device: torch.device) -> Tensor:
         """`(J, tx antennas, streams)`: false on the padding of `B`."""
         return _below(self.tx_antennas, device).unsqueeze(-1) & _below(self.streams, device).unsqueeze(-2)
@@ -112,9 +126,8 @@ class Topology:
 
     def in_blocks(self, rows: Tensor) -> Tensor:
         """`(..., Nr, columns)` to `(..., blocks, size, columns)`, zero-padded. A whole relay is one block."""
-        size = self.block_size or rows.shape[-2]
-        if not self.blocks or size * len(self.blocks) == rows.shape[-2]:
-            return rows.unflatten(-2, (-1, size))
+        if not self.padded_blocks:
+            return rows.unflatten(-2, (-1, self.block_size or rows.shape[-2]))
         return rows[..., self._antenna_places(rows.device), :].masked_fill(
             ~self.block_mask(rows.device).unsqueeze(-1), 0
         )
@@ -132,7 +145,7 @@ class Topology:
         return self.as_relay(factors[..., None, None, None])
 
     def without_padding(self, F: Tensor) -> Tensor:
-        if not self.blocks:
+        if not self.padded_blocks:
             return F
         mask = self.block_mask(F.device)
         return F.where(mask.unsqueeze(-1) & mask.unsqueeze(-2), 0)

@@ -1,17 +1,35 @@
 """What any design achieves and uses on a network: errors, rates and powers."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchrelay.model.limits import nearest_lossless, relay_factors, relay_load, source_factors
+from torchrelay.model.limits import made_lossless, relay_factors, relay_load, source_factors
 from torchrelay.model.network import Network, check_network
-from torchrelay.model.problem import checked_design, design_scales, relay_units, unit_channels, unit_extras
-from torchrelay.model.signal import exact_reception, rates, receive, relay_antenna_powers, row_energies
+from torchrelay.model.problem import (
+    checked_design,
+    design_scales,
+    physical_channels,
+    physical_extras,
+    unit_channels,
+    unit_extras,
+)
+from torchrelay.model.signal import (
+    Arrival,
+    Extras,
+    Noise,
+    arrival,
+    rates,
+    rates_of_sinrs,
+    receive,
+    relay_antenna_powers,
+)
 from torchrelay.model.solution import Solution, Status
-from torchrelay.utils.devices import to_device, to_double
+from torchrelay.utils.devices import exact_products, to_device, to_double
+from torchrelay.utils.tensors import energy, unrepeated
 
 
 def mse(network: Network, B: Any, F: Any, W: Any = None) -> Tensor:
@@ -36,11 +54,11 @@ def mse(network: Network, B: Any, F: Any, W: Any = None) -> Tensor:
     """
     check_network(network)
     B, F, *receivers = checked_design(network, B=B, F=F, **({} if W is None else {"W": W}))
-    B_scale, F_scale, W_scale = design_scales(network)
-    H, G = unit_channels(network)
-    W = receivers[0] / W_scale if receivers else None
-    _, errors = receive(H, G, B / B_scale, F / F_scale, network.topology, W, unit_extras(network))
-    return errors.to(H.dtype.to_real())
+    arrived = _arrival(network, B, F)
+    if W is None and (sinrs := arrived.sinrs()) is not None:
+        return (1 + sinrs).reciprocal()
+    heard = arrived.reception().in_double()
+    return _like(heard.mse(to_double(receivers[0]) if receivers else heard.mmse_receivers()), network.source_power)
 
 
 def error_covariance(network: Network, B: Any, F: Any) -> Tensor:
@@ -54,7 +72,8 @@ def error_covariance(network: Network, B: Any, F: Any) -> Tensor:
     >>> error_covariance(Network(one, one, source_power=1, relay_power=2), one, one[0]).real
     tensor([[[0.6667]]])
     """
-    return to_device(_exact_covariance(network, B, F).to(network.H.dtype), network.H.device)
+    check_network(network)
+    return _like(_exact_covariance(_arrival(network, *checked_design(network, B=B, F=F))), network.H)
 
 
 def rate(network: Network, B: Any, F: Any) -> Tensor:
@@ -68,15 +87,24 @@ def rate(network: Network, B: Any, F: Any) -> Tensor:
     >>> rate(Network(one, one, source_power=1, relay_power=2), one, one[0])
     tensor([0.2925])
     """
-    bits = rates(_exact_covariance(network, B, F), network.topology)
-    return to_device(bits.to(network.H.dtype.to_real()), network.H.device)
-
-
-def _exact_covariance(network: Network, B: Any, F: Any) -> Tensor:
     check_network(network)
-    B, F = checked_design(network, B=B, F=F)
-    B_scale, F_scale, _ = design_scales(network)
-    heard = exact_reception(*unit_channels(network), B / B_scale, F / F_scale, network.topology, unit_extras(network))
+    arrived = _arrival(network, *checked_design(network, B=B, F=F))
+    if (sinrs := arrived.sinrs()) is not None:
+        return rates_of_sinrs(sinrs, network.topology)
+    return _like(rates(_exact_covariance(arrived), network.topology), network.source_power)
+
+
+def _arrival(network: Network, B: Tensor, F: Tensor) -> Arrival:
+    (H, G), extras = physical_channels(network), physical_extras(network)
+    if extras.direct is not None:
+        extras = extras._replace(direct=unrepeated(extras.direct, -3))
+    noise = Noise(network.relay_noise, _tied_to_limits(network.destination_noise, network))
+    with _unrounded(H):
+        return arrival(unrepeated(H, -3), G, B, F, network.topology, extras, noise)
+
+
+def _exact_covariance(arrived: Arrival) -> Tensor:
+    heard = arrived.reception().in_double()
     return heard.error_covariance(heard.mmse_receivers())
 
 
@@ -94,10 +122,12 @@ def power(network: Network, B: Any, F: Any) -> tuple[Tensor, Tensor]:
     >>> power(Network(one, one, source_power=1, relay_power=2), 2 * one, one[0])
     (tensor([4.]), tensor(5.))
     """
-    H, B, F, network = _in_unit_form(given := network, B, F)
-    relay = relay_antenna_powers(H, B, F, network.topology, unit_extras(network)).sum(-1) * relay_units(network)[0]
-    source = (row_energies(B).sum(-1) * network.source_power).expand(*relay.shape, -1)
-    return _like(source, given.source_power), _like(relay, given.source_power)
+    check_network(network)
+    B, F = checked_design(network, B=B, F=F)
+    source, relay = energy(B), _relay_powers(network, B, F, physical_extras(network)).sum(-1)
+    if source.shape[:-1] != relay.shape:
+        source = source.expand(*relay.shape, -1)
+    return _tied_to_limits(source, network), _tied_to_limits(relay, network)
 
 
 def project(network: Network, B: Any, F: Any) -> tuple[Tensor, Tensor]:
@@ -112,27 +142,32 @@ def project(network: Network, B: Any, F: Any) -> tuple[Tensor, Tensor]:
     [1.0, 0.5]
     """
     check_network(network)
-    given_B, given_F = checked_design(network, B=B, F=F)
-    slack = _ROUNDING * torch.finfo(given_B.dtype).eps
-    H, B, F, network = _in_unit_form(network, given_B, given_F)
-    topology, extras = network.topology, unit_extras(network)
-    sources = source_factors(B, topology, extras, slack)
-    if topology.passive:
-        nearest = nearest_lossless(given_F, topology)
-        same = ((nearest - given_F).abs() <= slack).all(-1, keepdim=True).all(-2, keepdim=True)
-        kept = given_F.detach() + (nearest - nearest.detach())
-        return given_B * _like(sources, given_B.real), kept.where(same, nearest)
-    relay = relay_factors(H, B * sources, F, topology, extras, slack)
-    return given_B * _like(sources, given_B.real), given_F * _like(relay, given_F.real)
+    B, F = checked_design(network, B=B, F=F)
+    topology, extras, slack = network.topology, physical_extras(network), _ROUNDING * torch.finfo(B.dtype).eps
+    B = B * source_factors(B, topology, extras, slack, network.source_power)
+    if network.relay_power is None:
+        return B, made_lossless(F, topology, slack)
+    powers = _relay_powers(network, B, F, extras)
+    return B, F * relay_factors(powers, F, topology, extras, slack, network.relay_power)
 
 
-def _in_unit_form(network: Network, B: Any, F: Any) -> tuple[Tensor, Tensor, Tensor, Network]:
-    """Return `H`, `B` and `F`, and the network, all in double precision."""
-    check_network(network)
-    B, F = map(to_double, checked_design(network, B=B, F=F))
-    network = network.map_tensors(lambda x, _: to_double(x))
-    B_scale, F_scale, _ = design_scales(network)
-    return unit_channels(network)[0], B / B_scale, F / F_scale, network
+def _relay_powers(network: Network, B: Tensor, F: Tensor, extras: Extras) -> Tensor:
+    H = unrepeated(physical_channels(network)[0], -3)
+    with _unrounded(H):
+        return relay_antenna_powers(H, B, F, network.topology, extras, Noise(network.relay_noise))
+
+
+def _unrounded(H: Tensor) -> AbstractContextManager[None]:
+    """A CPU never rounds complex products to fewer digits."""
+    return nullcontext() if H.is_cpu else exact_products(H.device)
+
+
+def _tied_to_limits(x: Tensor, network: Network) -> Tensor:
+    """No score depends on the power limits. This makes their gradient 0, where autograd would find none and raise."""
+    for limit in network.source_power, network.relay_power:
+        if limit is not None and limit.requires_grad:
+            x = x + limit.flatten()[:0].sum()
+    return x
 
 
 def _like(x: Tensor, like: Tensor) -> Tensor:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
-from torchrelay.utils.transforms import check_values
+from torchrelay.utils.transforms import check_values, is_transformed
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
@@ -79,6 +80,12 @@ def energy(matrix: Tensor) -> Tensor:
     return torch.view_as_real(matrix.resolve_conj()).square().sum((-3, -2, -1))
 
 
+def squared_moduli(x: Tensor) -> Tensor:
+    """`|x|^2`, entry by entry; smooth at zero."""
+    real, imaginary = torch.view_as_real(x.resolve_conj()).square().unbind(-1)
+    return real + imaginary
+
+
 def normalized(matrix: Tensor) -> Tensor:
     """Scale to unit Frobenius norm; a zero matrix stays zero."""
     size = energy(matrix)
@@ -107,6 +114,13 @@ def flatten_batch(x: Tensor, own: int, batch: torch.Size) -> Tensor:
 def select(x: Tensor, own: int, index: Any) -> Tensor:
     """Index the batch axes of `x`, leaving its own axes whole."""
     return x[(*(index if isinstance(index, tuple) else (index,)), *[slice(None)] * own)]
+
+
+def unrepeated(x: Tensor, axis: int) -> Tensor:
+    """Cut an axis that `expand` made back to length 1, unless each of its entries may have a derivative of its own."""
+    if x.stride(axis) or x.requires_grad or torch.compiler.is_compiling() or is_transformed(x):
+        return x
+    return x.narrow(axis, 0, 1) if unpack_dual(x).tangent is None else x
 
 
 def finite_draws(*tensors: Tensor) -> Tensor:
@@ -140,5 +154,7 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:
-    """`a @ b`, which for a column and a row is far faster entry by entry."""
-    return a * b if a.shape[-1] == 1 else a @ b
+    """`a @ b`. A column times a row is far faster entry by entry, and `bmm` spares autograd the views of `matmul`."""
+    if a.shape[-1] == 1:
+        return a * b
+    return a.bmm(b) if a.ndim == b.ndim == 3 and a.shape[0] == b.shape[0] else a @ b
