@@ -35,7 +35,7 @@ def _energy(x: Tensor, *axes: int) -> Tensor:
 
 @dataclass
 class Surface:
-    """A base station, a passive surface and single-antenna users. `B` is `(n, M, K)`, and `F` the phases `(n, 1, N)`."""
+    """A base station, a passive surface and single-antenna users. `B` is `(n, M, K)`, and `F` is `(n, 1, N)`."""
 
     H: Tensor
     G: Tensor
@@ -77,7 +77,7 @@ class Surface:
 
 @dataclass
 class Pairs:
-    """Single-antenna pairs and an amplifying relay. `B` is `(n, 1, K)`, and `F` is `(n, 1, N)` for single antennas."""
+    """Single-antenna pairs and an amplifying relay. `B` is `(n, 1, K)`, and `F` is `(n, 1, N)` for repeaters."""
 
     H: Tensor
     G: Tensor
@@ -144,7 +144,7 @@ CASES: dict[str, Callable[[Draw], Surface | Pairs]] = {
     "surface of 32, 2 users": partial(Surface.drawn, users=2, elements=32),
     "surface of 100, 4 users": partial(Surface.drawn, users=4, elements=100),
     "relay of 6, 3 pairs": partial(Pairs.drawn, pairs=3, antennas=6),
-    "the same with direct links": partial(Pairs.drawn, pairs=3, antennas=6, direct=True),
+    "relay of 6, 3 pairs, direct links": partial(Pairs.drawn, pairs=3, antennas=6, direct=True),
     "4 relays of 2, 3 pairs": partial(Pairs.drawn, pairs=3, antennas=8, size=2),
     "16 repeaters, 3 pairs, direct links": partial(Pairs.drawn, pairs=3, antennas=16, size=1, direct=True),
 }

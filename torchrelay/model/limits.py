@@ -113,7 +113,7 @@ def nearest_lossless(F: Tensor, topology: Topology) -> Tensor:
     Newton's iteration finds it, since the gradient of a singular value decomposition is NaN at unitary matrices.
     """
     if F.shape[-1] == 1:
-        return F.where(F.bool(), 1).sgn()
+        return F.where(F != 0, 1).sgn()
     X = to_double(F)
     X, size = X + X.mT, energy(X)[..., None, None]
     size, padding = size.where(size > 0, 1).sqrt(), ~topology.block_mask(X.device)

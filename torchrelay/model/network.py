@@ -205,9 +205,12 @@ class Network(TensorGroup):
     def tensors(self) -> list[Tensor]:
         return list(self.parts()[0].values())
 
-    def map_tensors(self, change: Callable[[Tensor, int], Tensor]) -> "Network":
+    def map_tensors(self, change: Callable[[Tensor, int], Tensor]) -> Self:
         """Apply `change(tensor, number of axes after the batch)` to every tensor."""
         return self._of({name: change(x, _OWN_AXES[name]) for name, x in self.parts()[0].items()}, self.topology)
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
+        return self.map_tensors(_keeping_shared(lambda x, _: change(x)))
 
     def flattened(self, batch: torch.Size) -> "Network":
         """The network broadcast to `batch`, with one batch axis."""
@@ -215,7 +218,7 @@ class Network(TensorGroup):
 
 
 def _keeping_shared(change: Callable[[Tensor, int], Tensor]) -> Callable[[Tensor, int], Tensor]:
-    """For a `change` of the batch axes: a channel that the pairs share is copied once, and stays shared."""
+    """For a `change` that treats all pairs alike: a channel that they share is changed once, and stays shared."""
 
     def changed(x: Tensor, own: int) -> Tensor:
         if own < 3 or (one := unrepeated(x, -3)) is x:

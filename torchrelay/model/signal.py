@@ -18,7 +18,7 @@ from torch import Tensor
 from torchrelay.model.topology import Topology
 from torchrelay.utils.devices import to_device, to_double
 from torchrelay.utils.linalg import identity, in_batches, solution
-from torchrelay.utils.tensors import energy, pad_to, product, squared_moduli
+from torchrelay.utils.tensors import energy, map_tensors, pad_to, product, squared_moduli
 
 
 class Extras(NamedTuple):
@@ -77,9 +77,7 @@ class Reception(NamedTuple):
 
     def in_double(self) -> "Reception":
         """On the host if the device has no such type."""
-        return Reception(
-            to_double(self.Z), to_double(self.target), self.noise if self.noise is None else to_double(self.noise)
-        )
+        return map_tensors(to_double, self)
 
     def mmse_receivers(self) -> Tensor:
         Z, noise = self.Z, identity(self.Z.shape[-2], self.Z)
@@ -128,19 +126,21 @@ class Arrival(NamedTuple):
                 root = noise.where(noise > 0, 1).sqrt() * (noise > 0) if topology.passive else noise.sqrt()
                 forwarded = forwarded * root[..., None, None]
             Z = torch.cat([Z, forwarded.expand(*Z.shape[:-1], -1)], -1)
-        first = 1 if self.noise is None else self.noise
-        variances = [first if self.stray is None else first + self.stray]
+        own = self.noise
+        if self.stray is not None:
+            own = self.stray + (1 if own is None else own)
+        if own is not None:
+            own = own.sqrt()[..., None, None].expand(*Z.shape[:-1], 1)
         if self.first_slot is not None:
             Z = torch.cat([Z, pad_to(self.first_slot.unflatten(-2, receivers), rows, Z.shape[-1]).expand_as(Z)], -2)
-            variances.append(first)
-        own = None
-        if isinstance(variances[0], Tensor):
-            slots = [x if isinstance(x, Tensor) else torch.ones_like(variances[0]) for x in variances]
-            own = torch.cat([x.sqrt()[..., None, None].expand(*Z.shape[:-2], rows, 1) for x in slots], -2)
+            if own is not None:
+                first = torch.ones_like(own) if self.noise is None else self.noise.sqrt()[..., None, None]
+                own = torch.cat([own, first.expand_as(own)], -2)
         return Reception(Z, pad_to(topology.target(Z.device), max(topology.streams), Z.shape[-1]).to(Z.dtype), own)
 
     def sinrs(self) -> Tensor | None:
-        """`(..., J)` behind MMSE receivers, or None unless each has one antenna, or one stream and only white noise.
+        """`(..., J)` behind MMSE receivers that each have one antenna, or behind one that hears a single stream and its
+        own noise alone. For any others it is None.
 
         All powers are sums of squares, so they keep their digits in single precision. They are taken relative to the
         receiver's noise, since in physical units their second derivatives would overflow.
@@ -238,7 +238,7 @@ def relay_antenna_powers(
 def arrival(
     H: Tensor, G: Tensor, B: Tensor, F: Tensor, topology: Topology, extras: Extras, noise: Noise = UNIT_NOISE
 ) -> Arrival:
-    """In the precision of the arguments."""
+    """In the precision of the arguments. The products start from the receivers, which have the fewest rows."""
     paths, direct = _paths(G.flatten(-3, -2), F, topology), extras.direct
     sent = None if extras.downlink_error is None else _sent(_at_relay(H, B), F, topology)
     uplinks = side_by_side(H if _is_narrow(H) else H @ B)
@@ -307,9 +307,13 @@ def rates(E: Tensor, topology: Topology) -> Tensor:
     """`(..., J)`, in bits for each channel use, from the error covariances: `-log2(det E) / slots`."""
     if E.shape[-1] == 1:
         return E.real.flatten(-3).log2() * (-1 / topology.slots)
+    if E.shape[-1] == 2:
+        first, upper, lower, last = E.flatten(-2).unbind(-1)
+        return torch.stack([first, last - upper * (lower / first)], -1).real.log2().sum(-1) * (-1 / topology.slots)
     L = in_batches(lambda part: torch.linalg.cholesky_ex(part).L, E)
     return L.diagonal(dim1=-2, dim2=-1).real.log2().sum(-1) * (-2 / topology.slots)
 
 
 def rates_of_sinrs(sinrs: Tensor, topology: Topology) -> Tensor:
+    """The same for single streams."""
     return sinrs.log1p() * (1 / (math.log(2) * topology.slots))

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
 from torchrelay.utils.transforms import check_values, is_transformed
 
@@ -120,7 +119,7 @@ def unrepeated(x: Tensor, axis: int) -> Tensor:
     """Cut an axis that `expand` made back to length 1, unless each of its entries may have a derivative of its own."""
     if x.stride(axis) or x.requires_grad or torch.compiler.is_compiling() or is_transformed(x):
         return x
-    return x.narrow(axis, 0, 1) if unpack_dual(x).tangent is None else x
+    return x.narrow(axis, 0, 1)
 
 
 def finite_draws(*tensors: Tensor) -> Tensor:
