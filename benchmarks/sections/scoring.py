@@ -13,7 +13,7 @@ from benchmarks.bench import DTYPES, Bench
 from benchmarks.findings import Findings, Table, Target
 from benchmarks.timing import in_turns, timed
 
-_DRAWS, _ROUNDS, _CEILING = (12, 256, 1024), 9, 1.5
+_DRAWS, _ROUNDS, _CEILING = (12, 256, 1024), 31, 1.5
 _SOURCE_POWER, _RELAY_POWER, _RELAY_NOISE, _NOISE = 2.0, 5.0, 0.7, 0.4
 _NOTE = """\
 One pass forward and back, with the gradient in B and F: our time over that of plain torch, as medians of turns. The
@@ -184,7 +184,7 @@ def both_passes(function: Callable[..., Outputs], *design: Tensor) -> Callable[[
 
 def measure(bench: Bench) -> Findings:
     def turn(call: Callable[[], object]) -> dict[str, float]:
-        return timed(call, bench.fill / 5)[0]
+        return timed(call, bench.fill / 25)[0]
 
     rows = []
     for name in CASES:
