@@ -19,7 +19,7 @@ from torchrelay.model.arguments import (
 )
 from torchrelay.model.saving import TensorGroup, known_to_torch
 from torchrelay.model.topology import Topology
-from torchrelay.utils.tensors import as_real, broadcast_batches, flatten_batch, select
+from torchrelay.utils.tensors import as_real, broadcast_batches, flatten_batch, select, unrepeated
 
 # Each tensor of a network, with the number of axes that follow its batch axes.
 _ALWAYS = {"H": 3, "G": 3, "source_power": 1, "destination_noise": 1, "relay_power": 0, "relay_noise": 0}
@@ -192,7 +192,7 @@ class Network(TensorGroup):
         return network
 
     def __getitem__(self, index: Any) -> "Network":
-        return self.map_tensors(lambda x, own: select(x, own, index))
+        return self.map_tensors(_keeping_shared(lambda x, own: select(x, own, index)))
 
     def __repr__(self) -> str:
         pairs, relay = self.H.shape[-3:-1]
@@ -205,13 +205,28 @@ class Network(TensorGroup):
     def tensors(self) -> list[Tensor]:
         return list(self.parts()[0].values())
 
-    def map_tensors(self, change: Callable[[Tensor, int], Tensor]) -> "Network":
+    def map_tensors(self, change: Callable[[Tensor, int], Tensor]) -> Self:
         """Apply `change(tensor, number of axes after the batch)` to every tensor."""
         return self._of({name: change(x, _OWN_AXES[name]) for name, x in self.parts()[0].items()}, self.topology)
 
+    def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
+        return self.map_tensors(_keeping_shared(lambda x, _: change(x)))
+
     def flattened(self, batch: torch.Size) -> "Network":
         """The network broadcast to `batch`, with one batch axis."""
-        return self.map_tensors(lambda x, own: flatten_batch(x, own, batch))
+        return self.map_tensors(_keeping_shared(lambda x, own: flatten_batch(x, own, batch)))
+
+
+def _keeping_shared(change: Callable[[Tensor, int], Tensor]) -> Callable[[Tensor, int], Tensor]:
+    """For a `change` that treats all pairs alike: a channel that they share is changed once, and stays shared."""
+
+    def changed(x: Tensor, own: int) -> Tensor:
+        if own < 3 or (one := unrepeated(x, -3)) is x:
+            return change(x, own)
+        one = change(one, own)
+        return one.expand(*one.shape[:-3], *x.shape[-3:])
+
+    return changed
 
 
 known_to_torch(Network)
