@@ -21,7 +21,7 @@ from torchrelay.optim.race import Round, race
 from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.optim.sets import Set
 from torchrelay.utils.closures import Replacing, widened
-from torchrelay.utils.tensors import select
+from torchrelay.utils.tensors import selected_draws
 
 Stating = Callable[[dict[str, Any], Any], Tensor]
 """A function of the variables and the data."""
@@ -84,7 +84,7 @@ class Stated(Differentiable):
         return _MOST_ENTRIES // (size + sum(x.shape[1:].numel() for x in self.drawn.values()))
 
     def take(self, draws: Tensor) -> Self:
-        return replace(self, drawn={name: select(x, x.ndim - 1, draws) for name, x in self.drawn.items()})
+        return replace(self, drawn={name: selected_draws(x, draws) for name, x in self.drawn.items()})
 
     def point(self, x: Tensor) -> dict[str, Any]:
         views = iter(self.feasible_set.split(x))

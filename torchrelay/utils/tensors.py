@@ -122,6 +122,12 @@ def unrepeated(x: Tensor, axis: int) -> Tensor:
     return x.narrow(axis, 0, 1)
 
 
+def selected_draws(x: Tensor, draws: Tensor) -> Tensor:
+    """`x[draws]`, in which an axis that `expand` made is not written out."""
+    compact = reduce(unrepeated, range(1, x.ndim), x) if x.numel() else x
+    return compact.index_select(0, draws).expand(-1, *x.shape[1:])
+
+
 def finite_draws(*tensors: Tensor) -> Tensor:
     """`(n,)`: whether a draw is free of NaN and infinity in all of `tensors`, each `(n, ...)`."""
     return reduce(torch.add, [(x.detach() * 0).unsqueeze(-1).flatten(1).sum(1) for x in tensors]) == 0
