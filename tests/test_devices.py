@@ -48,12 +48,12 @@ def test_the_cost_of_a_default_solve(two_way, operators, reads):
 
 def test_an_iteration_with_its_share_of_the_bookkeeping_has_at_most_160_operators():
     totals = []
-    for iterations in (7, 15):
+    for iterations in (1, 7, 15):  # The first call also makes the masks.
         net = of_the_paper(4, False)
         with hardware() as used:
             tr.solve(net, tr.ProjectedGradient(max_iterations=iterations, tolerance=0, restarts=0))
         totals.append(used.operators.total())
-    assert 0 < (totals[1] - totals[0]) / 8 <= 160
+    assert 0 < (totals[2] - totals[1]) / 8 <= 160
 
 
 @pytest.mark.parametrize(
@@ -95,12 +95,12 @@ def test_the_last_searches_leave_the_device(monkeypatch):
 
 def test_a_conic_iteration_copies_nothing():
     copies = []
-    for iterations in (1, 2):
+    for iterations in (1, 1, 2):  # The first call also copies the masks.
         net = network("one_way", 1, device=DEVICE)
         with hardware() as used:
             assert tr.solve(net, tr.Alternating(max_iterations=iterations, tolerance=0)).iterations.item() == iterations
         copies.append(used.copies)
-    assert copies[0] == copies[1]
+    assert copies[1] == copies[2]
 
 
 def everything(kind, device, draws=3, iterations=300):

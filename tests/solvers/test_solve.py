@@ -176,7 +176,7 @@ def test_conjugate_and_strided_views():
 
 
 def test_every_status_has_its_own_message():
-    assert len({status.message for status in tr.Status}) == len(tr.Status) == 4
+    assert len({status.message for status in tr.Status}) == len(tr.Status) == 5
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,14 @@
 """What all draws of a network share: who sends what to whom, in how many slots, and through what kind of relay."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property, wraps
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, wraps
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from torchrelay.utils.transforms import is_transformed
 
 
 def _once_for_each_device(make: Callable[["Topology", torch.device], Tensor]) -> Callable[..., Tensor]:
@@ -15,10 +17,12 @@ def _once_for_each_device(make: Callable[["Topology", torch.device], Tensor]) ->
     @wraps(make)
     def kept(topology: "Topology", device: torch.device) -> Tensor:
         key = make.__name__, device
-        if key not in topology.masks:
+        if (mask := topology.masks.get(key)) is None:
             with torch.inference_mode(False):
-                topology.masks[key] = make(topology, device)
-        return topology.masks[key]
+                mask = make(topology, device)
+            if not (torch.compiler.is_compiling() or is_transformed(mask)):
+                topology.masks[key] = mask
+        return mask
 
     return kept
 
@@ -40,7 +44,11 @@ class Topology:
     full_duplex: bool = False
     passive: bool = False
     base_station: bool = False
-    masks: dict[tuple[str, torch.device], Tensor] = field(default_factory=dict, init=False, compare=False, repr=False)
+
+    @cached_property
+    def masks(self) -> dict[tuple[str, torch.device], Tensor]:
+        """Equal topologies share them, so that a new network or a copy of one need not make them again."""
+        return _masks_of(self.sizes)
 
     @property
     def sizes(self) -> tuple[Any, ...]:
@@ -149,6 +157,11 @@ class Topology:
             return F
         mask = self.block_mask(F.device)
         return F.where(mask.unsqueeze(-1) & mask.unsqueeze(-2), 0)
+
+
+@lru_cache(32)
+def _masks_of(sizes: tuple[Any, ...]) -> dict[tuple[str, torch.device], Tensor]:
+    return {}
 
 
 def _below(counts: tuple[int, ...], device: torch.device) -> Tensor:

@@ -118,7 +118,7 @@ def measured_levels(function: Function, feasible: FeasibleSet, constraints: int,
         chosen = (columns == column).expand_as(values)
         value, rise = values.where(chosen, 0).sum(1, keepdim=True), gradient(chosen.to(x.dtype))
         slope, uphill = _length_and_direction(rise * sizes)
-        there = feasible.within(x + _PROBE * sizes * uphill)
+        there = feasible.within(x + _PROBE * sizes * uphill.nan_to_num(0))
         change = function(there)[0].where(chosen, 0).sum(1, keepdim=True) - value
         bend = (change - (rise * (there - x)).sum(1, keepdim=True)).abs().nan_to_num(0, 0) / _PROBE**2
         spread = slope + bend

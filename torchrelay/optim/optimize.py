@@ -31,9 +31,10 @@ def optimize(
     """
     if unrolls(backward, settings.iterations):
         outcome = _unrolled(formulation, range(1 + (restarts or 0)), settings)
-        return Found(
-            formulation, outcome, settings, outcome.converged(settings), outcome.value.isfinite(), unrolled=True
-        )
+        converged = outcome.converged(settings)
+        if formulation.without_init() is not formulation:
+            converged = converged & ~formulation.doubts_init(outcome)
+        return Found(formulation, outcome, settings, converged, outcome.value.isfinite(), unrolled=True)
 
     with torch.no_grad():
         rough = searched(formulation, settings, restarts)

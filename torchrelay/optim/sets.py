@@ -10,15 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
+from torch.quasirandom import SobolEngine
 
 from torchrelay.optim.feasible import Part
 from torchrelay.utils.checks import check_integer
 from torchrelay.utils.devices import to_device
 from torchrelay.utils.tensors import as_real, as_tensor, for_draws
 
-
 _RADII = 1, 1, 0.3, 1, 1, 0.01
 """Those of a ball's starts in turn, since the best point may use little of its power."""
+_MOST_SOBOL = 64  # With more entries, even points are no better than random ones.
 
 
 class Set(ABC):
@@ -64,13 +65,16 @@ class Set(ABC):
     def coordinates(self, point: Any) -> Tensor:
         """`(n, size)`: the variables of a point. Scaled into the parts' limits, they stand for one near it."""
 
+    def zeros(self) -> Any:
+        """What has the shape and the type of a point."""
+        return self.like.new_zeros(len(self.like), *self.shape, dtype=self.like.dtype.to_complex())
+
     def checked(self, name: str, point: Any) -> Any:
         """A user's point, with the draws first."""
-        x, real = as_tensor(name, point), self.like.dtype
-        if x.is_complex() and isinstance(self, Box):
+        x, zeros = as_tensor(name, point), self.zeros()
+        if x.is_complex() and not zeros.is_complex():
             raise TypeError(f"{name} must be real, got {x.dtype}")
-        x = to_device(x.to(real if isinstance(self, Box) else real.to_complex()), self.like.device)
-        return _broadcast(name, x, (len(self.like), *self.shape))
+        return _broadcast(name, to_device(x.to(zeros.dtype), zeros.device), tuple(zeros.shape))
 
     def random(self, generator: np.random.Generator) -> Tensor:
         """`(1, size)` or `(n, size)`: random variables within the limits."""
@@ -78,9 +82,9 @@ class Set(ABC):
         numbers = generator.normal(size=(1, prod(part.shape)))
         return self._from_host(numbers / np.linalg.norm(numbers) * part.typical)
 
-    def start(self, number: int, generator: np.random.Generator) -> Tensor:
+    def start(self, number: int, seed: int) -> Tensor:
         """The same for the start with this number."""
-        return self.random(generator)
+        return self.random(np.random.default_rng([seed, number]))
 
     def may_be_saddle(self, point: Any) -> Tensor:
         """`(n,)`. Most functions of a power have no slope where an entry is zero."""
@@ -128,8 +132,8 @@ class Ball(Set):
     def parts(self) -> tuple[Part, ...]:
         return self._part(2, 1, self.like.new_ones(1))
 
-    def start(self, number: int, generator: np.random.Generator) -> Tensor:
-        return self.random(generator) * _RADII[number % len(_RADII)]
+    def start(self, number: int, seed: int) -> Tensor:
+        return super().start(number, seed) * _RADII[number % len(_RADII)]
 
     def point(self, *views: Tensor) -> Tensor:
         return torch.view_as_complex(views[0] * for_draws(self._radius, views[0])).view(-1, *self.shape)
@@ -236,6 +240,9 @@ class Box(Set):
         given = self._given((len(like), *self.shape))
         return {name: to_device(x.to(like.dtype), like.device) for name, x in given.items()}
 
+    def zeros(self) -> Tensor:
+        return self.like.new_zeros(len(self.like), *self.shape)
+
     def _given(self, shape: tuple[int, ...]) -> dict[str, Tensor]:
         given = {name: as_tensor(f"{name} of a Box", getattr(self, name)) for name in self.bound_names}
         if any(x.is_complex() for x in given.values()):
@@ -274,6 +281,14 @@ class Box(Set):
 
     def random(self, generator: np.random.Generator) -> Tensor:
         return self._from_host(generator.uniform(-1, 1, (1, prod(self.shape))))
+
+    def start(self, number: int, seed: int) -> Tensor:
+        """A Sobol sequence, whose first few points already lie in all parts of a small box."""
+        if (count := prod(self.shape)) > _MOST_SOBOL:
+            return super().start(number, seed)
+        with torch.device("cpu"):
+            points = SobolEngine(count, scramble=True, seed=seed).draw(number + 1, dtype=torch.float64)
+        return self._from_host(2 * points[-1:].numpy() - 1)
 
     def may_be_saddle(self, point: Tensor) -> Tensor:
         """Nor has a variable that lies on its only bound."""

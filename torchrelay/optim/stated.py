@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import TreeSpec, keystr, tree_flatten_with_path, tree_leaves, tree_map_only
+from torch.utils._pytree import keystr, tree_flatten_with_path, tree_map_only
 
 from torchrelay.optim.backward import Differentiable, Named, ValuePart
 from torchrelay.optim.feasible import FeasibleSet
@@ -27,7 +27,7 @@ Stating = Callable[[dict[str, Any], Any], Tensor]
 """A function of the variables and the data."""
 
 VALUE = "value"
-ROUNDS = Round(4, 4), Round(16, 4), Round(48, 0)
+_ROUNDS = Round(6, 6), Round(18, 6), Round(50, 0)
 _MOST_ENTRIES = 2**23  # of the data and the variables of all searches that run at once
 
 
@@ -121,11 +121,10 @@ class Stated(Differentiable):
     def _start(self, number: int) -> Tensor:
         """Where the user gave some of the variables, every start has them, and where all, only the first."""
         given = {} if number and len(self.init) == len(self.sets) else self.init
+        seeds = np.random.SeedSequence(self.seed).generate_state(len(self.sets))
         pieces = [
-            each.coordinates(given[name])
-            if name in given
-            else each.start(number, np.random.default_rng([self.seed, number, place])).expand(len(self), -1)
-            for place, (name, each) in enumerate(self.sets.items())
+            each.coordinates(given[name]) if name in given else each.start(number, int(seed)).expand(len(self), -1)
+            for seed, (name, each) in zip(seeds, self.sets.items(), strict=True)
         ]
         return self.feasible_set.within(torch.cat(pieces, 1))
 
@@ -142,14 +141,15 @@ class Stated(Differentiable):
         return Starts(draws, x, multipliers, torch.zeros_like(draws))
 
     def best(self, settings: Settings) -> Outcome:
-        return race(self, ROUNDS, settings)
+        return race(self, _ROUNDS, settings)
 
     def without_init(self) -> Self:
         return replace(self, uses_init=False) if len(self.init) == len(self.sets) else self
 
     def doubts_init(self, outcome: Outcome) -> Tensor:
         """So does a search that has not moved, or has not met the constraints."""
-        stuck = (outcome.x == self._start(0)).all(1) | ~outcome.value.isfinite()
+        moved = (outcome.x - self._start(0)).abs().amax(1) > torch.finfo(outcome.x.dtype).eps ** 0.5
+        stuck = ~(moved & outcome.value.isfinite())
         return torch.stack([stuck, *(self.sets[name].may_be_saddle(point) for name, point in self.init.items())]).any(0)
 
     def tensors(self) -> Named:

@@ -239,11 +239,13 @@ class Stepper(NamedTuple):
 
     def __call__(self, terms_at: Function, feasible: FeasibleSet, levels: Levels, slack: Tensor, state: State) -> State:
         """Try one point in each draw. The merit may rise by `slack`."""
-        trial = self.propose(feasible, state)
+        trial, measured = self.propose(feasible, state), isinstance(levels, AsinhLevels)
+        if measured:  # A user's function may raise at NaN, which would end the other draws too.
+            trial = trial._replace(x=trial.x.where(trial.x.isfinite(), state.point[:, 0]))
         terms, gradient = terms_at(trial.x)
         state, accepted, weights = self.weigh(levels, state, terms, slack)
         learned = self.learn(feasible, state, trial, accepted, gradient(weights))
-        return _lengthened(learned, state, trial, accepted) if isinstance(levels, AsinhLevels) else learned
+        return _lengthened(learned, state, trial, accepted) if measured else learned
 
 
 @cache

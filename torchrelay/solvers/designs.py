@@ -33,7 +33,6 @@ from torchrelay.utils.tensors import broadcast_batches, energy, finite_draws, fl
 
 _OBJECTIVES = ["max", "sum_rate", None, "max"]
 _SHORT = Settings(40, 2e-2, 4)
-_SILENT = 1e-6  # the energy of a stream's precoder, over the strongest's
 
 
 class Designs(Set):
@@ -125,8 +124,8 @@ class Designs(Set):
         return torch.cat([S, (root * identity(S.shape[-2], S)).expand(*S.shape[:-1], -1)], -1)
 
     def coordinates(self, point: tuple[Tensor, Tensor]) -> Tensor:
-        topology, (B, F), (B_scale, F_scale, _) = self.network.topology, point, design_scales(self.network)
-        sources = torch.view_as_real((B / B_scale).mT).flatten(1)
+        topology, (B, F), (B_scale, F_scale) = self.network.topology, point, self._scales
+        sources = torch.view_as_real((B / B_scale.where(B_scale > 0, 1)).mT).flatten(1)
         if self._phases:
             return torch.cat([sources, self._phases.coordinates(F)], 1)
         if topology.passive:
@@ -135,6 +134,12 @@ class Designs(Set):
             F, A = topology.as_blocks(F / F_scale), self._inputs(B)
             T = F * row_energies(A).sqrt().unsqueeze(-1) if F.shape[-1] == 1 else F @ A
         return torch.cat([sources, torch.view_as_real(T.flatten(1, 2).mT.resolve_conj()).flatten(1)], 1)
+
+    def zeros(self) -> tuple[Tensor, Tensor]:
+        H, topology = self.network.H, self.network.topology
+        size = topology.block_size or H.shape[-2]
+        F = topology.as_relay(H.new_zeros(len(H), len(topology.blocks or [size]), size, size))
+        return H.new_zeros(len(H), *topology.precoder_mask(H.device).shape), F
 
     def checked(self, name: str, point: Any) -> tuple[Tensor, Tensor]:
         try:
@@ -157,13 +162,13 @@ class Designs(Set):
         x = FeasibleSet(self.parts).within(torch.cat(pieces, 1).expand(len(self.like), -1))
         return self.coordinates(self.point(*FeasibleSet(self.parts).split(x)))
 
-    def start(self, number: int, generator: np.random.Generator) -> Tensor:
-        objective, random = _OBJECTIVES[number % len(_OBJECTIVES)], self.random(generator)
+    def start(self, number: int, seed: int) -> Tensor:
+        objective, random = _OBJECTIVES[number % len(_OBJECTIVES)], super().start(number, seed)
         if objective is None:
             return random
         with torch.no_grad():
             problem = unit_problem(self.network.detach(), self._problem.weights, as_objective(objective), "implicit")
-            formulation = choose_formulation(problem, None, int(generator.integers(2**62)))
+            formulation = choose_formulation(problem, None, seed)
             found = formulation.search(formulation.starts(range(number, number + 1), _SHORT), _SHORT)
             B, F = formulation.design(found.x)
         x = self.coordinates((B * self._scales[0], F * self._scales[1]))
@@ -172,9 +177,7 @@ class Designs(Set):
     def may_be_saddle(self, point: tuple[Tensor, Tensor]) -> Tensor:
         """A stream is silent, or the relay is."""
         B, F = point
-        streams = row_energies((B / design_scales(self.network)[0]).mT)
-        used = self.network.topology.precoder_mask(B.device)[:, 0]
-        silent = used & (streams <= _SILENT * streams.amax((1, 2), keepdim=True))
+        silent = self.network.topology.precoder_mask(B.device)[:, 0] & (row_energies(B.mT) == 0)
         return silent.any((1, 2)) | (energy(F).reshape(len(F), -1) == 0).any(1)
 
 

@@ -1,11 +1,13 @@
 """`minimize`: a problem that a user states in torch, from its arguments to its result."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import register_multi_grad_hook
 
 from torchrelay.model.solution import Status
 from torchrelay.optim.autograd import GradientFilter, as_one_operation
@@ -16,7 +18,7 @@ from torchrelay.optim.sets import Set
 from torchrelay.optim.stated import VALUE, Stated, Stating, named
 from torchrelay.solvers.gradient.solver import ProjectedGradient
 from torchrelay.solvers.solve import warn_of_init
-from torchrelay.solvers.statement import examined, stated
+from torchrelay.solvers.statement import agree, examined, stated, with_closures
 from torchrelay.utils.checks import check_choice
 from torchrelay.utils.devices import exact_products
 from torchrelay.utils.tensors import for_draws
@@ -24,7 +26,17 @@ from torchrelay.utils.transforms import has_gradient, uncompiled
 from torchrelay.utils.warnings import DesignWarning, InvalidDrawWarning, warn
 
 _IF_NOT_UNIQUE = "use a loss that is the same for all optima, such as one on moduli, or a loss on the optimal value"
-_OF_AN_INVALID_DRAW = {VALUE: torch.nan, "status": int(Status.INVALID_INPUT)}
+_WARNINGS = {
+    Status.INVALID_INPUT: (
+        InvalidDrawWarning,
+        "hold NaN or infinity: their status is INVALID_INPUT and their value NaN",
+    ),
+    Status.FAILED: (DesignWarning, "gave NaN or infinity in a function or its gradient: their status is FAILED"),
+    Status.INFEASIBLE: (
+        DesignWarning,
+        "have no point known to meet subject_to: their status is INFEASIBLE, and x is the nearest miss",
+    ),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,32 +105,34 @@ def minimize(
         problem, valid = stated(objective, variables, data, subject_to, init, solver.seed)
         if recording and any(map(has_gradient, named(problem.init)[0].values())):
             warn_of_init(solver, backward)
-        with exact_products(valid.device):
-            parts = _of_valid_draws(problem, valid, solver, backward)
-        _warn(parts["status"])
-        return Minimum(named(_zeros(problem), "x")[1](parts), *(parts[name] for name in _FIELDS))
+        parts, rebuilt = _as_if_invalid(problem)
+        if count := int(valid.sum()):
+            with exact_products(valid.device):
+                found = _of_valid_draws(problem, valid, count, solver, backward)
+            if count < len(valid):
+                found = {name: x.where(for_draws(valid, x), parts[name]) for name, x in found.items()}
+            parts = found
+    _warn(parts["status"])
+    return Minimum(rebuilt(parts), parts[VALUE], parts["status"], parts["iterations"], parts["gradient_reliable"])
 
 
-_FIELDS = VALUE, "status", "iterations", "gradient_reliable"
+def _as_if_invalid(problem: Stated) -> tuple[Named, Callable[[Named], dict[str, Any]]]:
+    """The fields of a result in which no draw is valid, and the way from such fields to `x`."""
+    zeros, rebuilt = named({name: each.zeros() for name, each in problem.sets.items()}, "x")
+    value = problem.like.new_full((len(problem),), torch.nan)
+    none = torch.zeros_like(value, dtype=torch.int64)
+    flags = {"status": none + int(Status.INVALID_INPUT), "iterations": none, "gradient_reliable": none.bool()}
+    return zeros | {VALUE: value} | flags, rebuilt
 
 
-def _zeros(problem: Stated) -> dict[str, Any]:
-    return problem.take(torch.arange(len(problem))[:1]).point(problem.random(0)[:1])
-
-
-def _of_valid_draws(problem: Stated, valid: Tensor, solver: ProjectedGradient, backward: str) -> Named:
-    """A valid draw stands in for each invalid one, so that the functions see the batch that the user will give them."""
-    whole = bool(valid.all())
-    if not whole:
+def _of_valid_draws(problem: Stated, valid: Tensor, count: int, solver: ProjectedGradient, backward: str) -> Named:
+    """A valid draw stands in for each invalid one, so that the functions see a batch like the user's own."""
+    if count < len(valid):
         draws = torch.arange(len(valid), device=valid.device)
         problem = problem.take(draws.where(valid, valid.int().argmax()))
-    problem = replace(problem, drawn={name: x.clone() if x.is_inference() else x for name, x in problem.drawn.items()})
-    problem = examined(problem)
+    problem = with_closures(problem) if torch.is_grad_enabled() else problem
     tensors = problem.drawn | problem.shared()
-    parts = as_one_operation(partial(_run, problem, valid, solver, backward), list(tensors.values()))
-    if whole:
-        return parts
-    return {name: x.masked_fill(for_draws(~valid, x), _OF_AN_INVALID_DRAW.get(name, 0)) for name, x in parts.items()}
+    return as_one_operation(partial(_run, problem, valid, solver, backward), list(tensors.values()))
 
 
 def _run(problem: Stated, valid: Tensor, solver: ProjectedGradient, backward: str, *tensors: Tensor) -> Named:
@@ -131,7 +145,7 @@ def _run(problem: Stated, valid: Tensor, solver: ProjectedGradient, backward: st
     gradients = GradientFilter(_IF_NOT_UNIQUE)
     drawn = dict(zip(drawn, gradients.guard(list(drawn.values())), strict=True))
     learned = frozenset(name for name, x in drawn.items() if x.requires_grad and torch.is_grad_enabled())
-    problem = replace(problem, drawn=drawn, in_their_place=shared, learned=learned)
+    problem = examined(replace(problem, drawn=drawn, in_their_place=shared, learned=learned))
 
     found = optimize(problem, solver.settings, solver.restarts, backward, bool(learned))
     with torch.set_grad_enabled(found.unrolled and bool(learned)):
@@ -140,6 +154,8 @@ def _run(problem: Stated, valid: Tensor, solver: ProjectedGradient, backward: st
         with gradients.listening():
             following = outputs if found.polished else {VALUE: outputs[VALUE]}
             outputs |= with_gradient(found, following, flags["gradient_reliable"].to(found.outcome.x.device))
+        check = partial(_check_unchanged, found, _values(found))
+        register_multi_grad_hook([outputs[name] for name in following], check, mode="any")
     gradients.watch(list(outputs.values()), flags["gradient_reliable"], valid)
     return outputs | flags
 
@@ -164,24 +180,23 @@ def _finish(problem: Stated, found: Found) -> tuple[Named, Named]:
     return named(point, "x")[0] | {VALUE: value}, flags
 
 
+@torch.no_grad()
+def _values(found: Found) -> Tensor:
+    assert isinstance(found.formulation, Stated)
+    return found.formulation.values(found.formulation.point(found.outcome.x))
+
+
+def _check_unchanged(found: Found, before: Tensor, _: Any) -> None:
+    """The backward pass calls the functions again."""
+    if not agree(before, _values(found)):
+        raise RuntimeError(
+            "the functions of minimize have changed since the call, so its gradient would be wrong: call backward "
+            "before you change what they close over, or bind it, as in `lambda x, data, limit=limit: ...`"
+        )
+
+
 def _warn(status: Tensor) -> None:
-    counts = status.bincount(minlength=len(Status)).tolist()
-    for code, kind, message in (
-        (
-            Status.INVALID_INPUT,
-            InvalidDrawWarning,
-            "hold NaN or infinity: their status is INVALID_INPUT and their value NaN",
-        ),
-        (
-            Status.FAILED,
-            DesignWarning,
-            "gave NaN or infinity in the functions or their gradients: their status is FAILED",
-        ),
-        (
-            Status.INFEASIBLE,
-            DesignWarning,
-            "have no point known to meet subject_to: their status is INFEASIBLE, and x is the nearest miss",
-        ),
-    ):
-        if counts[code]:
-            warn(kind(f"{counts[code]} of {len(status)} draws {message}"))
+    on_host = status.cpu()
+    for code, (kind, message) in _WARNINGS.items():
+        if count := int((on_host == code).sum()):
+            warn(kind(f"{count} of {len(status)} draws {message}"))

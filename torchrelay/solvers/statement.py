@@ -39,6 +39,7 @@ def stated(
     bounds = {name: each.bounds(like) for name, each in variables.items()}
     given = _init(init, {name: each.with_bounds(bounds[name], like) for name, each in variables.items()})
     drawn, layout = named({"data": data, "bounds": bounds, "init": given, "like": like})
+    drawn = {name: x.clone() if x.is_inference() else x for name, x in drawn.items()}
     networks = [each["network"] for each in bounds.values() if "network" in each]
     valid = finite_draws(like, *named((data, given, networks))[0].values())
     return Stated(objective, subject_to, dict(variables), drawn, layout, seed), valid
@@ -86,10 +87,38 @@ def _init(init: Any, sets: dict[str, Set]) -> dict[str, Any]:
     return {name: sets[name].checked(f"init[{name!r}]", point) for name, point in init.items()}
 
 
+def with_closures(problem: Stated) -> Stated:
+    """The problem with the tensors that its functions close over, and that require a gradient."""
+    watching, fixed = Watching(), _detached(problem)
+    point = fixed.point(fixed.random(0))
+    for name, function in _functions(problem).items():
+        with watching:
+            values = fixed.called(function, point)
+        if isinstance(values, Tensor) and values.requires_grad:
+            message = (
+                f"{name} holds a tensor that requires a gradient where minimize cannot reach it, as in the arguments "
+                "of a custom autograd function, so it gets none: pass it in data"
+            )
+            warn(GradientWarning(message))
+    closed_over = tuple(watching.found.values())
+    return replace(
+        problem, closed_over=closed_over, in_their_place={f"shared {i}": x for i, x in enumerate(closed_over)}
+    )
+
+
+def _detached(problem: Stated) -> Stated:
+    drawn, shared = tree_map_only(Tensor, Tensor.detach, (problem.drawn, problem.in_their_place))
+    return replace(problem, drawn=drawn, in_their_place=shared)
+
+
+def _functions(problem: Stated) -> dict[str, Stating]:
+    return {"objective": problem.objective} | ({} if problem.subject_to is None else {"subject_to": problem.subject_to})
+
+
+@torch.no_grad()
 def examined(problem: Stated) -> Stated:
-    """Try the functions. Return the problem with their numbers of columns, and with the tensors that they close over."""
-    recording, count = torch.is_grad_enabled(), len(problem)
-    fixed = replace(problem, drawn={name: x.detach() for name, x in problem.drawn.items()})
+    """Try the functions, and return the problem with their numbers of columns."""
+    fixed, count = _detached(problem), len(problem)
     # Two small selections, which differ from each other and from the batch in size, and in the order of their draws.
     sizes = [size for size in (3, 5, 7) if size != count][:2]
     draws = torch.arange(sizes[1], device=problem.like.device) * (count - 1) // (sizes[1] - 1)
@@ -97,35 +126,30 @@ def examined(problem: Stated) -> Stated:
     some = fixed.take(draws)
     x = torch.stack([some.random(number)[number] for number in range(len(some))])
 
-    functions = {"objective": problem.objective, "subject_to": problem.subject_to}
-    watching, used, columns = Watching(), set(), [0, 0]
-    for place, (name, function) in enumerate(functions.items()):
-        if function is None:
-            continue
+    used, columns = set(), [0, 0]
+    for place, (name, function) in enumerate(_functions(problem).items()):
         try:
-            with torch.no_grad():
-                values = _called(name, function, some, x)
-                again = _called(name, function, some.take(rows), x[rows])
+            values = _called(name, function, some, x)
+            again = _called(name, function, some.take(rows), x[rows])
         except Exception as error:
-            with torch.no_grad():
-                _called(name, function, fixed, fixed.random(0))
+            _called(name, function, fixed, fixed.random(0))
             raise ValueError(
                 f"{name} works on all {count} draws but not on a selection of them, so it closes over a tensor of "
                 f"draws or over their number. {_PER_DRAW}"
             ) from error
-        _check_selection(name, values[rows], again)
+        if not agree(values[rows], again):
+            raise ValueError(
+                f"{name} gives a draw another result in another selection of draws. It must not mix the draws, as a "
+                f"mean over their axis does, nor close over a tensor of them, nor draw random numbers. {_PER_DRAW}"
+            )
         columns[place] = values.shape[1]
         used |= _variables_used(name, function, some, x)
-        if recording:
-            _watch(name, function, some, x, watching)
     if unused := [name for name in problem.variables if name not in used]:
         raise ValueError(
             f"the objective never uses {' or '.join(f'x[{name!r}]' for name in unused)}, and no constraint does: "
             "remove it from variables, or compute with it in torch and without detach"
         )
-    closed_over = tuple(watching.found.values())
-    shared = {f"shared {place}": x for place, x in enumerate(closed_over)}
-    return replace(problem, columns=(columns[0], columns[1]), closed_over=closed_over, in_their_place=shared)
+    return replace(problem, columns=(columns[0], columns[1]))
 
 
 def _called(name: str, function: Stating, problem: Stated, x: Tensor) -> Tensor:
@@ -146,14 +170,12 @@ def _called(name: str, function: Stating, problem: Stated, x: Tensor) -> Tensor:
     return values.reshape(count, -1)
 
 
-def _check_selection(name: str, expected: Tensor, found: Tensor) -> None:
-    if expected.shape == found.shape:
-        size = expected.nan_to_num(0, 0, 0).abs().amax(0)
-        if not ((found - expected).abs() > torch.finfo(found.dtype).eps ** 0.5 * size).any():
-            return
-    raise ValueError(
-        f"{name} gives a draw another result in another selection of draws. It must not mix the draws, as a mean "
-        f"over their axis does, nor close over a tensor of them, nor draw random numbers. {_PER_DRAW}"
+def agree(expected: Tensor, found: Tensor) -> bool:
+    """Whether two results `(n, columns)` of a function are the same but for rounding."""
+    size = expected.nan_to_num(0, 0, 0).abs().amax(0)
+    return (
+        expected.shape == found.shape
+        and not ((found - expected).abs() > torch.finfo(found.dtype).eps ** 0.5 * size).any()
     )
 
 
@@ -165,15 +187,3 @@ def _variables_used(name: str, function: Stating, problem: Stated, x: Tensor) ->
         raise ValueError(f"{name} does not depend on x: compute it from x in torch, without detach, item or numpy")
     gradients = torch.autograd.grad(values, [x for _, x in owners], torch.ones_like(values), allow_unused=True)
     return {key for (key, _), gradient in zip(owners, gradients, strict=True) if gradient is not None}
-
-
-def _watch(name: str, function: Stating, problem: Stated, x: Tensor, watching: Watching) -> None:
-    point = problem.point(x)
-    with watching:
-        values = problem.called(function, point)
-    if values.requires_grad:
-        message = (
-            f"{name} holds a tensor that requires a gradient where minimize cannot reach it, as inside TorchScript, "
-            "so it gets none: pass it in data"
-        )
-        warn(GradientWarning(message))

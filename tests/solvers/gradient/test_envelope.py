@@ -8,7 +8,7 @@ import torchrelay as tr
 from benchmarks.gradient_modes import Probe, relative_errors
 from tests.solvers.gradient.networks import arguments
 from tests.solvers.gradient.test_backward import EXACT, INPUTS, Path
-from torchrelay.solvers.gradient import backward
+from torchrelay.optim import backward
 
 
 @pytest.mark.parametrize("objective", ["max", "sum"])

@@ -27,7 +27,7 @@ FIRST_SCALE = 0.3
 # The searches that run at once stand for at most about this many channel entries. On a CPU it is for each thread.
 _MOST_ENTRIES = {"cpu": 2**23, "accelerator": 2**26}
 _PRELUDE_ITERATIONS, _PRELUDE_TOLERANCE, _QUIET = 40, 2e-2, 0.1
-_SILENT = 1e-3  # A stream's gain, over that of the best one.
+_SILENT = 1e-3  # what a design takes off a user's MSE, over the same for the best served one
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,14 +113,14 @@ class RelayFormulation(Differentiable):
         return self if self.problem.init is None else self.on(replace(self.problem, init=None))
 
     def doubts_init(self, outcome: Outcome) -> Tensor:
-        """No gradient leads a silent stream to speak."""
-        problem = self.problem
+        """No gradient leads a silent user or stream to speak. A stream that has only faded was given up by choice."""
+        problem, topology = self.problem, self.problem.topology
         assert problem.init is not None
-        W, wanted = problem.scored(*problem.init).W, problem.topology.receiver_mask(problem.H.device)[:, 0]
-        gains = row_energies(W.mT)
-        return ((gains <= _SILENT * gains.amax((1, 2), keepdim=True)) & wanted & (problem.weights > 0)[..., None]).any(
-            (1, 2)
-        )
+        _, _, W, mse = problem.scored(*problem.init)
+        gains = topology.stream_counts(mse.device) - mse
+        silent = gains <= _SILENT * gains.amax(1, keepdim=True)
+        lacks_a_stream = (topology.receiver_mask(W.device)[:, 0] & (row_energies(W.mT) == 0)).any(2)
+        return ((silent | lacks_a_stream) & (problem.weights > 0)).any(1)
 
     def given_or(self, x: Tensor) -> Starts:
         """One start for each draw: the user's, or else `x`. A design that delivers nothing cannot serve."""

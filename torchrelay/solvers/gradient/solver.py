@@ -144,7 +144,10 @@ def _finish(problem: Problem, found: Found, design: ScoredDesign, naive: Tensor 
     outcome, converged, reliable = found.outcome, found.converged, found.reliable
     history, value = outcome.history, problem.score(design)
     # A search that has lost its precision shows it by disagreeing with the exact model; NaN does so too.
-    failed = ~((outcome.value - value).abs() <= _MOST_DISAGREEMENT * value.abs()) | outcome.residual.isnan()
+    failed = (
+        ~((outcome.value - value).abs() <= _MOST_DISAGREEMENT * value.abs().maximum(outcome.size))
+        | outcome.residual.isnan()
+    )
     if problem.init is not None or (failed if naive is None else failed | (naive < value)).any():
         fallback = problem.scored(*(problem.init or naive_design(problem)))
         first = problem.score(fallback)
