@@ -10,12 +10,17 @@ from typing import Any
 import torchrelay
 
 PAGE = Path(__file__).with_name("api.md")
-IN_SUBMODULES = ["channels.estimate", "files.export.save_designs"]
+IN_SUBMODULES = [
+    "channels.estimate",
+    "files.export.save_designs",
+    *(f"sets.{name}" for name in torchrelay.sets.__all__),
+]
 NOT_CALLED_BY_USERS = ["Problem", "Solution", "Solver", "Status"]
 TOPIC_OF_PART = {
     "model": "Networks and solutions",
     "solvers": "Solvers",
     "layer": "Solvers",
+    "sets": "Sets",
     "scoring": "Scoring",
     "channels": "Channels and files",
     "files": "Channels and files",
@@ -66,7 +71,7 @@ def format_entry(name: str) -> str:
     parts = [f"### `{name}`"]
     if isinstance(value, type) and issubclass(value, Warning):
         parts.append(f"A subclass of `{value.__base__.__name__}`.")
-    elif name not in NOT_CALLED_BY_USERS:
+    elif callable(value) and name not in NOT_CALLED_BY_USERS:
         parts.append(format_signature(name.rpartition(".")[2], value))
     paragraphs = inspect.cleandoc(value.__doc__).split("\n\n")
     parts += [format_paragraph(paragraph) for paragraph in paragraphs if not paragraph.startswith(">>>")]
@@ -77,7 +82,8 @@ def render() -> str:
     """Return the page: an index, then the names by topic."""
     topics: dict[str, list[str]] = {topic: [] for topic in TOPIC_OF_PART.values()}
     for name in sorted([*torchrelay.__all__, *IN_SUBMODULES]):
-        topics[TOPIC_OF_PART[find(name).__module__.split(".")[1]]].append(name)
+        part = "sets" if name.startswith("sets") else find(name).__module__.split(".")[1]
+        topics[TOPIC_OF_PART[part]].append(name)
     index, entries = [], []
     for topic, names in topics.items():
         links = (f"[`{name}`](#{name.lower().replace('.', '')})" for name in names)

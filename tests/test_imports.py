@@ -15,6 +15,7 @@ PARTS = [
     "channels",
     "scoring",
     "solvers",
+    "sets",
     "layer",
     "selfcheck",
     "files",

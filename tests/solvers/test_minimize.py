@@ -160,7 +160,7 @@ def test_a_start_on_a_saddle_point_does_not_stay_there():
 
 
 def test_further_starts_find_the_lowest_of_many_minima():
-    objective, _, shift, _ = problem = ripples()
+    _, _, shift, _ = problem = ripples()
     grid = torch.linspace(-4, 4, 4001).double().view(-1, 1, 1)
     lowest = (torch.cos(3 * grid + shift) + 0.05 * (grid - shift).square()).amin(0).sum(1)
     assert_close(minimized(problem).value, lowest, rtol=2e-3, atol=0)
@@ -180,7 +180,7 @@ def test_starts_that_agree_end_the_search():
 
 
 def test_init_chooses_the_minimum_and_is_never_made_worse():
-    objective, _, shift, _ = problem = ripples()
+    _, _, shift, _ = problem = ripples()
     first = minimized(problem, ONE)
     again = minimized(problem, init=first)
     assert (again.value <= first.value + 1e-12).all()

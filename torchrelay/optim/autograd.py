@@ -1,4 +1,4 @@
-"""An optimization as autograd sees it: one operation with a graph of its own inside, and a filter on each draw's gradient.
+"""An optimum as autograd sees it: one operation with a graph of its own inside, and a filter on each draw's gradient.
 
 The inside branches on values, calls native code and signals a lost gradient by NaN. Sealed like this, it works under
 `torch.func` and anomaly detection, and its backward pass runs with exact products too. The filter keeps one draw's bad

@@ -28,6 +28,8 @@ def group_sums(energies: Tensor, limit: Tensor) -> Tensor:
 
 def spread(values: Tensor, count: int) -> Tensor:
     """Give each of `count` members the value of its group."""
+    if count == values.shape[-1]:
+        return values
     return values.unsqueeze(-1).expand(*values.shape, count // values.shape[-1]).flatten(-2)
 
 
@@ -83,8 +85,7 @@ class FeasibleSet(NamedTuple):
 
     def split(self, x: Tensor) -> list[Tensor]:
         """Views of `x`, `(..., size)`, in the shapes of the parts."""
-        pieces = x.split([prod(part.shape) for part in self.parts], -1)
-        return [piece.unflatten(-1, part.shape) for piece, part in zip(pieces, self.parts, strict=True)]
+        return _cut(x, [part.shape for part in self.parts])
 
     def lengths(self, x: Tensor) -> Tensor:
         """`(n, all blocks)`."""
@@ -115,13 +116,11 @@ class FeasibleSet(NamedTuple):
 
     def for_rows(self, of_blocks: Tensor) -> Tensor:
         """Give each row the number of its block."""
-        pieces = zip(of_blocks.split([part.shape[0] for part in self.parts], 1), self.parts, strict=True)
-        return _joined([piece.unsqueeze(2).expand(-1, -1, part.shape[1]) for piece, part in pieces])
+        return self._repeated(of_blocks, [part.shape[1] for part in self.parts])
 
     def for_entries(self, of_blocks: Tensor) -> Tensor:
-        """Give each entry of `x` the number of its block."""
-        pieces = zip(of_blocks.split([part.shape[0] for part in self.parts], 1), self.parts, strict=True)
-        return _joined([piece.unsqueeze(2).expand(-1, -1, prod(part.shape[1:])) for piece, part in pieces])
+        """The same for each entry of `x`."""
+        return self._repeated(of_blocks, [prod(part.shape[1:]) for part in self.parts])
 
     def scaled(self, x: Tensor, of_rows: Tensor) -> Tensor:
         """`x` with each row times its number."""
@@ -158,6 +157,10 @@ class FeasibleSet(NamedTuple):
         each = zip(self.split(x), self._by_row(steps), self.parts, strict=True)
         return _joined([_nearest(view, rows, part.limits) for view, rows, part in each])
 
+    def _repeated(self, of_blocks: Tensor, counts: Sequence[int]) -> Tensor:
+        pieces = _cut(of_blocks, [(part.shape[0], 1) for part in self.parts])
+        return _joined([piece.expand(-1, -1, count) for piece, count in zip(pieces, counts, strict=True)])
+
     def _weights(self) -> Tensor:
         return _joined([part.weight for part in self.parts], 0)
 
@@ -165,8 +168,7 @@ class FeasibleSet(NamedTuple):
         return zip(self.split(x), (part.limits for part in self.parts), flags, strict=True)
 
     def _by_row(self, of_rows: Tensor) -> list[Tensor]:
-        pieces = zip(of_rows.split([prod(part.shape[:2]) for part in self.parts], 1), self.parts, strict=True)
-        return [piece.unflatten(1, (*part.shape[:2], 1, 1)) for piece, part in pieces]
+        return _cut(of_rows, [(*part.shape[:2], 1, 1) for part in self.parts])
 
 
 def _onto_limits(
@@ -240,7 +242,12 @@ def _column_sums(values: Tensor, limit: Tensor) -> Tensor:
 def _for_columns(values: Tensor, x: Tensor) -> Tensor:
     """Shape a value for each group so that it broadcasts against the part `x`."""
     blocks = x.shape[1]
-    return spread(values, blocks * (x.shape[3] if values.shape[1] > blocks else 1)).unflatten(1, (blocks, 1, -1, 1))
+    return spread(values, blocks * (x.shape[3] if values.shape[1] > blocks else 1)).view(len(values), blocks, 1, -1, 1)
+
+
+def _cut(x: Tensor, shapes: Sequence[tuple[int, ...]]) -> list[Tensor]:
+    pieces = x.split_with_sizes([prod(shape) for shape in shapes], -1) if shapes[1:] else [x]
+    return [piece.view(*x.shape[:-1], *shape) for piece, shape in zip(pieces, shapes, strict=True)]
 
 
 def _joined(views: Sequence[Tensor], first_axis: int = 1) -> Tensor:

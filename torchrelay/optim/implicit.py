@@ -52,7 +52,7 @@ _DRIFT = 10  # the Hessian's error, over the gradient of the Lagrangian that is 
 
 def polish_stages(rough: Outcome, settings: Settings) -> list[Settings]:
     """Those that are finer than the search under `settings`, since a coarser one would show no move."""
-    # One term alone has no gap to others, which is the slower part of the residual, so its coarse stages do next to nothing.
+    # One term alone has no gap, which is the slower part of the residual, so its coarse stages do next to nothing.
     reached = settings.tolerance if rough.multipliers.shape[1] > 1 else min(settings.tolerance, _STAGES[1][0])
     stages = [stage for stage in _STAGES if stage[0] < reached or stage == _STAGES[-1]]
     return [Settings(min(settings.iterations, _MOST_ITERATIONS), *stage) for stage in stages]
@@ -223,7 +223,7 @@ def _conditions(formulation: Formulation, optimum: Optimum) -> tuple[Tensor, Ten
 def _pulled_back(
     formulation: Formulation, optimum: Optimum, z: Tensor, a: Tensor, data: Sequence[Tensor]
 ) -> list[Tensor]:
-    """The gradient of the Lagrangian, and then that of the conditions times minus the adjoint: in `x`, and in `data`."""
+    """The gradient of the Lagrangian, and then that of the conditions times minus the adjoint, in `x` and `data`."""
     x, terms, slope = _conditions(formulation, optimum)
     with torch.enable_grad():
         total = -(slope * z).sum() - (terms * a).sum()

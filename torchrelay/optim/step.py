@@ -2,8 +2,8 @@
 
 It descends on the merit `logsumexp(log(multiplier_j) + sharpness * level_j) / sharpness`, a smooth stand-in for the
 largest level. Moving the multipliers towards the softmax weights with every accepted step makes the merit's minimum
-that of the true maximum. `constraints.py` adds to that merit. An iteration has three stages of real arithmetic, with the
-terms and their gradient between.
+that of the true maximum. `constraints.py` adds to that merit. An iteration has three stages of real arithmetic, with
+the terms and their gradient between.
 
 Sources: for L-BFGS, D. C. Liu and J. Nocedal, "On the limited memory BFGS method for large scale optimization",
 Mathematical Programming 45, 1989. For the multipliers, P. Tseng and D. P. Bertsekas, "On the convergence of the

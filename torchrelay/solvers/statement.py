@@ -58,10 +58,10 @@ def _like(variables: Mapping[str, Set], data: Any) -> Tensor:
         if each.draws is not None
     }
     if None in counts.values() or len(set(counts.values())) > 1:
-        one_of_each = {count: name for name, count in reversed(counts.items())}
+        odd = " and ".join(reversed({count: name for name, count in reversed(counts.items())}.values()))
         raise ValueError(
-            f"every tensor in data must have the draws as its first axis, got {' and '.join(reversed(one_of_each.values()))}: "
-            "let the functions close over what all draws share"
+            f"every tensor in data must have the draws as its first axis, got {odd}: let the functions close over "
+            "what all draws share"
         )
     if not counts:
         raise ValueError("data holds no tensor to tell the number of draws: for one draw, pass torch.zeros(1)")

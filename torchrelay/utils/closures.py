@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map
 
 from torchrelay.utils.devices import has_double, to_double
 
@@ -20,9 +19,8 @@ class Watching(TorchFunctionMode):
         self._made: dict[int, Any] = {}
 
     def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = tree_map(self._cut_off, (args, kwargs or {}))
-        result = function(*args, **kwargs)
-        self._made |= {id(x): x for x in tree_leaves(result)}
+        result = _called(function, self._cut_off, args, kwargs)
+        self._made.update((id(x), x) for x in (result if isinstance(result, list | tuple) else [result]))
         return result
 
     def _cut_off(self, x: Any) -> Any:
@@ -39,19 +37,25 @@ class Replacing(TorchFunctionMode):
         self._new, self._double = dict(zip(map(id, old), new, strict=True)), double
 
     def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        keywords = {name: self._replaced(x) for name, x in (kwargs or {}).items()}
-        result = function(*map(self._replaced, args), **keywords)
+        result = _called(function, self._replaced, args, kwargs)
         return widened(result) if self._double and isinstance(result, Tensor) else result
 
     def _replaced(self, x: Any) -> Any:
-        if type(x) in (list, tuple):
-            return type(x)(map(self._replaced, x))
         if self._double and isinstance(x, torch.dtype) and (x.is_floating_point or x.is_complex):
             return torch.promote_types(x, torch.float64)
         if not isinstance(x, Tensor):
             return x
         x = self._new.get(id(x), x)
         return widened(x) if self._double else x
+
+
+def _called(function: Callable[..., Any], change: Callable[[Any], Any], args: Any, kwargs: Any) -> Any:
+    """With `change` applied to each argument, and to the items of those that are lists or tuples."""
+
+    def changed(x: Any) -> Any:
+        return type(x)(map(changed, x)) if type(x) in (list, tuple) else change(x)
+
+    return function(*map(changed, args), **{name: changed(x) for name, x in (kwargs or {}).items()})
 
 
 def widened(x: Tensor) -> Tensor:
