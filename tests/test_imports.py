@@ -128,8 +128,7 @@ def uses_of_private_names(sources):
         own |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
         attributes = [(ast.unparse(node.value), node.attr) for node in nodes if isinstance(node, ast.Attribute)]
         own |= {name for owner, name in attributes if owner in ("self", "cls", "super()")}
-        ours = [(owner, name) for owner, name in attributes if not inside(owner, "torch")]
-        found += [(module, f"{owner}.{name}") for owner, name in ours if private(name) and name not in own]
+        found += [(module, f"{owner}.{name}") for owner, name in attributes if private(name) and name not in own]
     return found
 
 
@@ -146,6 +145,7 @@ BREACHES = [
     (imports_between_solver_families, {f"{CONIC}.a": f"import {GRADIENT}.solver"}),
     (uses_of_private_names, {"torchrelay.layer": "from torchrelay.model.network import _OWN_AXES"}),
     (uses_of_private_names, {"torchrelay.layer": "def f(network):\n    return network._topology"}),
+    (uses_of_private_names, {"torchrelay.layer": "import torch\ntorch._C.is_it()"}),
 ]
 
 

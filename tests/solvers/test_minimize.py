@@ -149,6 +149,13 @@ def test_an_optimum_of_zero_from_a_start_at_zero(kind, dtype):
         assert found.converged.all() and found.value.abs().max() < 3e-4
 
 
+@pytest.mark.parametrize("turned", [False, True])
+def test_curvatures_a_million_times_apart(turned):
+    curvatures, Q = torch.logspace(0, 6, 8).double(), torch.linalg.qr(real(8, 8)).Q if turned else torch.eye(8).double()
+    problem = lambda x, at: 1 + ((x["p"] - at) @ Q).square() @ curvatures, {"p": Box(8, -4, 4)}, real(3, 8), None
+    assert (minimized(problem, ONE).value < 1.01).all()
+
+
 def test_a_start_on_a_saddle_point_does_not_stay_there():
     h = normal(4, 2, 3)
     problem = lambda x, h: -sinrs(h, x["B"]).log1p(), {"B": Ball((3, 2), 10)}, h, None

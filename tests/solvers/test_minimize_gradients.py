@@ -1,5 +1,8 @@
 """The gradients of `minimize`, against closed forms and central differences."""
 
+from types import SimpleNamespace
+
+import cvxpy as cp
 import pytest
 import torch
 from torch.testing import assert_close
@@ -11,7 +14,7 @@ from tests.solvers.problems import assert_sound, fit, minimized, normal, real, s
 from torchrelay.sets import Ball, Box, Phases
 
 pytestmark = pytest.mark.filterwarnings("error::torchrelay.GradientWarning")
-ONE, EXACT = tr.ProjectedGradient(restarts=0), tr.ProjectedGradient(tolerance=1e-13, memory=30, restarts=0)
+ONE = tr.ProjectedGradient(restarts=0)
 
 
 def moved_fit(t, dtype=torch.complex128):
@@ -27,14 +30,26 @@ def losses(found):
     return torch.stack([found.value.sum(), (found.x["w"] * normal(3, 4, seed=9).to(found.x["w"])).real.sum()])
 
 
+def by_cvxpy(t):
+    _, variables, data, _ = moved_fit(t)
+    weights, limits, values, points = 1 + t[2] * t.new_tensor([1, -0.5]), t[3].exp() - t.new_tensor([0.5, -1.5]), [], []
+    for A, b, C, power in zip(*(x.numpy() for x in (*data.values(), variables["w"].power)), strict=True):
+        w = cp.Variable(4, complex=True)
+        worst = cp.maximum(*(weights[i].sqrt().item() * cp.norm(A[i] @ w - b[i]) for i in range(2)))
+        problem = cp.Problem(cp.Minimize(worst), [cp.norm(w) <= power**0.5, cp.abs(C @ w) <= limits.sqrt().numpy()])
+        values.append(problem.solve("SCS", eps=1e-11) ** 2)
+        points.append(torch.from_numpy(w.value))
+    return SimpleNamespace(value=t.new_tensor(values), x={"w": torch.stack(points)})
+
+
 @pytest.fixture(scope="module")
 def differences():
-    start, steps = minimized(moved_fit(torch.zeros(4).double()), EXACT), 1e-3 * torch.eye(4).double()
-    objective, _, data, subject_to = moved_fit(torch.zeros(4).double())
-    tied, active = objective(start.x, data).diff().abs() < 1e-6, subject_to(start.x, data) > -1e-6
+    objective, _, data, subject_to = moved_fit(zero := torch.zeros(4).double())
+    x = by_cvxpy(zero).x
+    tied, active = objective(x, data).diff().abs() < 1e-6, subject_to(x, data) > -1e-6
     assert tied.any() and active.any() and not active.all()
-    up, down = ([losses(minimized(moved_fit(sign * t), EXACT, init=start)) for t in steps] for sign in (1, -1))
-    return (torch.stack(up, 1) - torch.stack(down, 1)) / 2e-3
+    up, down = ([losses(by_cvxpy(t)) for t in step * torch.eye(4).double()] for step in (1e-4, -1e-4))
+    return (torch.stack(up, 1) - torch.stack(down, 1)) / 2e-4
 
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])

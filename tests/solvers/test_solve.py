@@ -1,3 +1,4 @@
+from contextlib import nullcontext
 from dataclasses import dataclass, field, fields
 
 import numpy as np
@@ -5,8 +6,10 @@ import pytest
 import torch
 
 import torchrelay as tr
+from tests.solvers.gradient.networks import arguments
 from tests.transmission import Transmission, padded
 from torchrelay.solvers import solve
+from torchrelay.solvers.base import is_built_in
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -198,3 +201,21 @@ def test_every_status_has_its_own_message():
 def test_bad_arguments_are_named(bad, error, message):
     with pytest.raises(error, match=message):
         tr.solve(**{"network": network(*channels()), "solver": KeepStart()} | bad)
+
+
+@pytest.mark.parametrize("parent", [tr.ProjectedGradient, tr.Naive])
+def test_an_empty_subclass_is_its_parent(parent):
+    class Own(parent): ...
+
+    def gradient(solver):
+        power = torch.tensor(5.0, dtype=torch.float64, requires_grad=True)
+        net = tr.Network(**arguments("one_way") | {"source_power": power})
+        with pytest.warns(UserWarning, match="Anomaly"), torch.autograd.detect_anomaly():
+            errors = tr.solve(net, solver, objective="sum", backward=solver.backward_modes[:2][-1]).mse
+            errors = errors[0, 0] + errors[1:].sum()
+            # A draw without a gradient is signalled by NaN, which only a sealed graph hides from this mode.
+            with pytest.warns(tr.GradientWarning) if parent is tr.ProjectedGradient else nullcontext():
+                return torch.autograd.grad(errors, power)
+
+    assert is_built_in(Own())
+    torch.testing.assert_close(gradient(Own()), gradient(parent()), rtol=0, atol=0)

@@ -73,7 +73,8 @@ class Part(NamedTuple):
     """A shorter block counts as this long, so that it can leave zero and cross it. With 0, a block grows and fades by
     factors alone, which suits one whose sign is free and whose best length may lie anywhere."""
     origin: Tensor | None = None
-    """Where the variables that the part stands for are zero, if that is not at `x = 0`. It broadcasts to the part."""
+    """Where the variables that the part stands for are zero, if not at `x = 0`. It broadcasts to the part, whose
+    blocks then share one distance from it."""
 
 
 class FeasibleSet(NamedTuple):
@@ -102,8 +103,7 @@ class FeasibleSet(NamedTuple):
 
     def own_sizes(self, x: Tensor) -> Tensor:
         """The same, but less where a block lies near its origin, as it does under a limit far above the need."""
-        views = zip(self.split(x), self.parts, strict=True)
-        own = self.lengths(_joined([view if part.origin is None else view - part.origin for view, part in views]))
+        own = _joined([_own_lengths(view, part) for view, part in zip(self.split(x), self.parts, strict=True)])
         extents = self.extents(x)
         return own.clamp(torch.finfo(x.dtype).eps ** 0.5 * extents, extents).where(own > 0, extents) * self._weights()
 
@@ -169,6 +169,13 @@ class FeasibleSet(NamedTuple):
 
     def _by_row(self, of_rows: Tensor) -> list[Tensor]:
         return _cut(of_rows, [(*part.shape[:2], 1, 1) for part in self.parts])
+
+
+def _own_lengths(x: Tensor, part: Part) -> Tensor:
+    if part.origin is None:
+        return vector_norm(x.flatten(2), dim=2)
+    blocks = part.shape[0]
+    return (vector_norm((x - part.origin).flatten(1), dim=1, keepdim=True) / blocks**0.5).expand(-1, blocks)
 
 
 def _onto_limits(

@@ -99,7 +99,8 @@ class Set(ABC):
         return torch.from_numpy(numbers).to(self.like.dtype).to(self.like.device)
 
     def _part(self, reals: int, typical: float, *limits: Tensor, origin: Tensor | None = None) -> tuple[Part]:
-        return (Part((1, 1, prod(self.shape), reals), self.like.new_ones(1), limits, typical, origin),)
+        """Each entry is a row, and so learns a step length of its own."""
+        return (Part((1, prod(self.shape), 1, reals), self.like.new_ones(1), limits, typical, origin),)
 
 
 class Ball(Set):
@@ -262,7 +263,9 @@ class Box(Set):
         between, width = has_low & has_high, (high - low).detach()
         limit = torch.ones_like(width).masked_fill(~between, torch.inf)
         origin = (-(low + high).detach() / width).where(between & (width > 0), 0)
-        return self._part(1, low.shape[1] ** 0.5, limit, origin=origin[:, None, None, :, None])
+        count = low.shape[1]
+        weight = self.like.new_full((count,), count**0.5)
+        return (Part((count, 1, 1, 1), weight, (limit,), origin=origin.view(-1, count, 1, 1, 1)),)
 
     def point(self, *views: Tensor) -> Tensor:
         (low, high, has_low, has_high), u = self._ends, views[0].flatten(1)

@@ -25,6 +25,7 @@ from torchrelay.utils.tensors import for_draws
 from torchrelay.utils.transforms import has_gradient, uncompiled
 from torchrelay.utils.warnings import DesignWarning, InvalidDrawWarning, warn
 
+_MORE_MEMORY = 8  # The variables of `solve` are chosen to be well conditioned, and a user's are not.
 _IF_NOT_UNIQUE = "use a loss that is the same for all optima, such as one on moduli, or a loss on the optimal value"
 _WARNINGS = {
     Status.INVALID_INPUT: (
@@ -75,7 +76,8 @@ def minimize(
             precision and the device.
         subject_to: `subject_to(x, data)` returns `(n,)` or `(n, constraints)`, in any units. Each is at most 0 in the
             result, exactly.
-        solver: A `ProjectedGradient`, for its `tolerance`, `max_iterations`, `restarts`, `memory` and `seed`.
+        solver: A `ProjectedGradient`, for its `tolerance`, `max_iterations`, `restarts` and `seed`. Its `memory` is
+            raised by 8.
         init: An earlier result, or an `x`, or a part of one, to start from.
         backward: As in `solve`. Gradients reach `data`, the sets' bounds, and tensors that the functions close over.
 
@@ -147,7 +149,8 @@ def _run(problem: Stated, valid: Tensor, solver: ProjectedGradient, backward: st
     learned = frozenset(name for name, x in drawn.items() if x.requires_grad and torch.is_grad_enabled())
     problem = examined(replace(problem, drawn=drawn, in_their_place=shared, learned=learned))
 
-    found = optimize(problem, solver.settings, solver.restarts, backward, bool(learned))
+    settings = solver.settings._replace(memory=solver.memory and solver.memory + _MORE_MEMORY)
+    found = optimize(problem, settings, solver.restarts, backward, bool(learned))
     with torch.set_grad_enabled(found.unrolled and bool(learned)):
         outputs, flags = _finish(problem, found)
     if learned and not found.unrolled:
