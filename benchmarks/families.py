@@ -12,8 +12,14 @@ import torchrelay as tr
 GEOMETRIES = "independent", "correlated", "line of sight", "few paths", "clustered", "one receiver", "one transmitter"
 GAINS = "equal", "spread", "one weak"
 OBJECTIVES = "max", "max", "sum", "sum", "sum_rate", "min_rate"
-DEVICES = *["plain"] * 6, "direct", "errors", "antenna limits", "relays", "repeaters", "surface", "groups"
+SURFACES = "surface", "groups", "surface downlink"
+"""The last has a base station and single-antenna users, whatever the geometry."""
+DEVICES = *["plain"] * 6, "direct", "errors", "antenna limits", "relays", "repeaters", *SURFACES
+POWERS_DB = -30, 60
+"""The range of the sources' power over the noise, and independently of the relay's."""
 _UNEQUAL = 0.25  # the share of families with unequal sizes; likewise, and independently, weights and fewer streams
+_RARE = 0.15  # the share of surfaces with channel errors; likewise with antenna limits, and without direct links
+_NO_RATE = 1e-9  # Below this, in bits, a rate is mostly rounding.
 
 
 class Family(NamedTuple):
@@ -25,14 +31,30 @@ class Family(NamedTuple):
     """In complex128."""
     weights: Tensor
 
-    def value(self, solver: tr.Solver | None = None, dtype: torch.dtype = torch.complex128) -> Tensor:
-        """What `solver` reaches in each draw: an error, or one over a rate."""
-        design = tr.solve(self.network.to(dtype), solver, objective=self.objective, weights=self.weights)
+    def solved(self, solver: tr.Solver | None = None, dtype: torch.dtype = torch.complex128) -> tr.Solution:
+        return tr.solve(self.network.to(dtype), solver, objective=self.objective, weights=self.weights)
+
+    def climbed(self, solver: tr.Solver, steps_db: tuple[float, ...]) -> tr.Solution:
+        """The default call with all noise raised by the first step, and `solver` from there through the rest."""
+        (tensors, sizes), design = self.network.parts(), None
+        for step in steps_db:
+            noises = {name: tensors[name] * tr.from_db(step) for name in ("relay_noise", "destination_noise")}
+            network, method = tr.Network.assembled(tensors | noises, sizes), None if design is None else solver
+            design = tr.solve(network, method, objective=self.objective, weights=self.weights, init=design)
+        assert design is not None
+        return design
+
+    def cost(self, design: tr.Solution) -> Tensor:
+        """Of each draw's design: an error, or one over a rate."""
         if self.objective in ("max", "sum"):
             errors = self.weights * tr.mse(self.network, design.B, design.F)
             return errors.amax(-1) if self.objective == "max" else errors.sum(-1)
         rates = self.weights * tr.rate(self.network, design.B, design.F)
-        return 1 / (rates.amin(-1) if self.objective == "min_rate" else rates.sum(-1)).clamp_min(1e-3)
+        return 1 / (rates.amin(-1) if self.objective == "min_rate" else rates.sum(-1)).clamp_min(_NO_RATE)
+
+    def value(self, solver: tr.Solver | None = None, dtype: torch.dtype = torch.complex128) -> Tensor:
+        """The cost that `solver` reaches in each draw."""
+        return self.cost(self.solved(solver, dtype))
 
 
 def family(seed: int, draws: int) -> Family:
@@ -45,7 +67,7 @@ def family(seed: int, draws: int) -> Family:
         return 10 ** (random.uniform(least_db, most_db, shape) / 10)
 
     geometry, gains, device, objective = map(choice, (GEOMETRIES, GAINS, DEVICES, OBJECTIVES))
-    one_slot, pairs = device in ("repeaters", "surface", "groups"), choice((1, 2, 2, 3, 3, 3, 4, 4, 5))
+    one_slot, pairs = device in ("repeaters", *SURFACES), choice((1, 2, 2, 3, 3, 3, 4, 4, 5))
     two_way = random.random() < 0.3 and not one_slot and device != "direct"
     relay = (
         choice((8, 16, 32, 48))
@@ -61,6 +83,8 @@ def family(seed: int, draws: int) -> Family:
         destinations[:] = random.integers(2, 9)
     if geometry == "one transmitter":
         sources[:] = random.integers(2, 9)
+    if downlink := device == "surface downlink":
+        sources[:], destinations[:] = choice((pairs, pairs, pairs + 1, max(pairs - 1, 1), 8)), 1
 
     H, G = (
         _hop(random, geometry, (draws, pairs, relay, users.max()), shared=geometry == name)
@@ -70,25 +94,32 @@ def family(seed: int, draws: int) -> Family:
     if gains == "one weak":
         losses[random.integers(2, size=draws), range(draws), 0] = linear(-50, -15, draws)
     up, down = np.sqrt(losses * np.ones((2, draws, pairs)))[..., None, None]
+    if downlink:
+        H, up, down = H[:, :1].repeat(pairs, 1), 1, up * down
     H, G = H * up / np.sqrt(sources.max()), (G * down).swapaxes(-1, -2) / np.sqrt(relay)
 
-    source_power, relay_power, nodes = linear(0, 40, draws, 1), linear(5, 40, draws), pairs * (1 + two_way)
+    source_power, relay_power, nodes = linear(*POWERS_DB, draws, 1), linear(*POWERS_DB, draws), pairs * (1 + two_way)
     direct = _gaussian(random, draws, pairs, pairs, destinations.max(), sources.max()) * linear(
         -15, -2, draws, 1, 1, 1, 1
     )
+    if downlink:
+        direct = direct[:, :, :1]
     size = choice((1, 2, relay // 2))
+    errors = {"h_error_variance": linear(-30, -10, draws, 1), "g_error_variance": linear(-40, -20, draws, 1)}
+    at_sources = {"source_antenna_power": source_power[..., None] / sources.max()}
+    surface = {"passive": True, "relay_power": None, "direct": direct}
+    for variation in errors, at_sources, {"direct": None}:
+        surface |= variation if random.random() < _RARE else {}
     keywords = {
         "plain": {},
         "direct": {"direct": direct},
-        "errors": {"h_error_variance": linear(-30, -10, draws, 1), "g_error_variance": linear(-40, -20, draws, 1)},
-        "antenna limits": {
-            "source_antenna_power": source_power[..., None] / sources.max(),
-            "relay_antenna_power": relay_power[:, None] / relay * linear(0, 2, draws, relay),
-        },
+        "errors": errors,
+        "antenna limits": at_sources | {"relay_antenna_power": relay_power[:, None] / relay * linear(0, 2, draws, relay)},
         "relays": {"relay_block_size": size, "relay_block_power": relay_power[:, None] * size / relay},
         "repeaters": {"relay_block_size": 1, "full_duplex": True, "direct": direct},
-        "surface": {"passive": True, "relay_power": None, "direct": direct},
-        "groups": {"passive": True, "relay_power": None, "direct": direct, "relay_block_size": choice((2, 4))},
+        "surface": surface,
+        "groups": surface | {"relay_block_size": choice((2, 4))},
+        "surface downlink": surface | {"relay_block_size": choice((1, 1, 4))},
     }[device]
     network = tr.Network(
         [H[:, k, :, :count] for k, count in enumerate(sources)],
@@ -96,7 +127,7 @@ def family(seed: int, draws: int) -> Family:
         **{"source_power": source_power, "relay_power": relay_power} | keywords,
         streams=random.integers(1, np.minimum(sources, destinations) + 1) if random.random() < _UNEQUAL else None,
         two_way=two_way,
-        base_station=geometry == "one transmitter" and not two_way and random.random() < 0.5,
+        base_station=downlink or (geometry == "one transmitter" and not two_way and random.random() < 0.5),
     )
     weights = linear(-3, 3, draws, nodes) if random.random() < _UNEQUAL else np.ones((draws, nodes))
     return Family(geometry, gains, device, objective, network, torch.from_numpy(weights))

@@ -2,8 +2,10 @@
 
 `x` holds each `B_j^H`, and then `T^H` for all blocks side by side, so a row belongs to one stream and a column to one
 antenna. Every power is a sum of squares of entries of `x`, and the limits of `model/limits.py` apply to it as they are.
+Where the precoders follow a surface, as in `steering.py`, `V_j^H` stands in for `B_j^H`, and all `U_k^H` come last.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,6 +19,7 @@ from torchrelay.optim.formulation import Gradient
 from torchrelay.optim.race import Round, race
 from torchrelay.optim.search import Outcome, Settings
 from torchrelay.solvers.factors import by_sender
+from torchrelay.solvers.gradient.aiming import aimed
 from torchrelay.solvers.gradient.formulation import FIRST_SCALE, RelayFormulation
 from torchrelay.solvers.gradient.general_errors import (
     block_filters,
@@ -26,6 +29,7 @@ from torchrelay.solvers.gradient.general_errors import (
     relayed,
 )
 from torchrelay.solvers.gradient.starts import general_start, kind_of
+from torchrelay.solvers.gradient.steering import is_steered, steered, unsteered
 from torchrelay.solvers.naive import naive_design
 from torchrelay.utils.devices import to_double
 from torchrelay.utils.linalg import identity, solution
@@ -43,7 +47,7 @@ class General(RelayFormulation):
     @property
     def sizes(self) -> tuple[list[float], float]:
         transmitters = 1 if self.problem.topology.base_station else self.problem.topology.nodes
-        return [1] * (transmitters + 1), FIRST_SCALE * transmitters
+        return [1] * (transmitters + 1 + is_steered(self.problem)), FIRST_SCALE * transmitters
 
     @cached_property
     def feasible_set(self) -> FeasibleSet:
@@ -56,7 +60,9 @@ class General(RelayFormulation):
         antennas = topology.in_blocks(used.new_ones(self.problem.H.shape[-2], 1)).flatten()
         at_relay = without_implied(relay_limits(topology, extras, like), antennas)
         relay = Part((1, relay_columns(topology), len(antennas), 2), like.new_ones(1), at_relay, typical=0)
-        return FeasibleSet((sources, relay), self.sizes[1])
+        directions = topology.nodes * max(topology.streams), max(topology.rx_antennas)
+        receivers = [Part((1, *directions, 2), like.new_ones(1), (), typical=0)] if is_steered(self.problem) else []
+        return FeasibleSet((sources, relay, *receivers), self.sizes[1])
 
     @cached_property
     def _uplinks(self) -> Tensor:
@@ -80,27 +86,47 @@ class General(RelayFormulation):
     def _downlinks(self) -> Tensor:
         return self.problem.topology.in_blocks(self.problem.G.flatten(1, 2).mT)
 
-    def pack(self, B: Tensor, T: Tensor) -> Tensor:
-        return torch.cat([torch.view_as_real(part.mH.resolve_conj()).flatten(1) for part in (B, T.flatten(1, 2))], 1)
+    def pack(self, B: Tensor, T: Tensor, *U: Tensor) -> Tensor:
+        parts = B, T.flatten(1, 2), *U
+        return torch.cat([torch.view_as_real(part.mH.resolve_conj()).flatten(1) for part in parts], 1)
+
+    def _matrices(self, x: Tensor) -> tuple[Tensor, ...]:
+        """The inverse of `pack`."""
+        Bh, Th, *Uh = (torch.complex(part[..., 0], -part[..., 1]) for part in self.feasible_set.split(x))
+        B, *U = (part.reshape(len(x), self.problem.topology.nodes, -1, part.shape[-1]).mT for part in (Bh, *Uh))
+        return B, Th[:, 0].mT.unflatten(1, self._uplinks.shape[2:4]), *U
+
+    def _unpacked(self, x: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor, Tensor], Tensor]]:
+        """`B` and `T`, with the gradient in `x`."""
+        V, T, *U = self._matrices(x)
+        if not U:
+            return V, T, self.pack
+        B, through_steering = steered(self.problem, V, T, *U)
+
+        def gradient(dB: Tensor, dT: Tensor) -> Tensor:
+            dV, dT_through_B, dU = through_steering(dB)
+            return self.pack(dV, dT + dT_through_B, dU)
+
+        return B, T, gradient
 
     def unpack(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """`B`, and `T` in blocks."""
-        Bh, Th = (torch.complex(part[..., 0], -part[..., 1]) for part in self.feasible_set.split(x))
-        B = Bh.reshape(len(x), self.problem.topology.nodes, -1, Bh.shape[-1]).mT
-        return B, Th[:, 0].mT.unflatten(1, self._uplinks.shape[2:4])
+        return self._unpacked(x)[:2]
 
     def terms(self, x: Tensor) -> tuple[Tensor, Gradient]:
-        problem = self.problem
-        E, through_errors = error_covariances(problem, self.shrunk_uplinks[0], self._downlinks, *self.unpack(x))
+        problem, (B, T, through_variables) = self.problem, self._unpacked(x)
+        E, through_errors = error_covariances(problem, self.shrunk_uplinks[0], self._downlinks, B, T)
         terms, through_objective = problem.objective.with_gradient(E, problem.weights, problem.topology)
-        return terms, lambda weights: self.pack(*through_errors(through_objective(weights)))
+        return terms, lambda weights: through_variables(*through_errors(through_objective(weights)))
 
     def design(self, x: Tensor) -> tuple[Tensor, Tensor]:
         B, T = self.unpack(x)
         return B, self.problem.topology.as_relay(relayed(self.problem, self._uplinks.flatten(2, 3), B, T)[0].F)
 
     def point(self, B: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
-        return (x := self.pack(B, self._relay_variables(B, F))), self.at(x).multipliers
+        V, *U = unsteered(self.problem, B, F) if is_steered(self.problem) else (B,)
+        x = self.pack(V, self._relay_variables(B, F), *U)
+        return x, self.at(x).multipliers
 
     def _relay_variables(self, B: Tensor, F: Tensor) -> Tensor:
         """The `T` of a design, less any noise that `F` forwards from outside the span of the signals."""
@@ -136,11 +162,17 @@ class General(RelayFormulation):
     def varied(self, numbers: range) -> Tensor:
         problem = self.problem
         each = [general_start(problem.topology, problem.H.shape[-2], number, self.seed) for number in numbers]
-        x = self.pack(*map(torch.stack, zip(*each, strict=True)))
+        B, T, U = map(torch.stack, zip(*each, strict=True))
+        x = self.pack(B, T, U) if is_steered(problem) else self.pack(B, T)
         x = x.to(problem.weights.dtype).to(problem.H.device).unsqueeze(1).repeat(1, len(problem), 1)
         for start in (start for start, number in zip(x, numbers, strict=True) if kind_of(number).focused):
             self.feasible_set.split(start)[0].view(len(problem), problem.topology.nodes, -1).mul_(self._back_off)
         return x.flatten(0, 1)
+
+    def aimed(self, x: Tensor, priorities: Tensor) -> Tensor:
+        """Turn these starts of a surface towards the pairs with `priorities`. Both come start by start."""
+        problem = self.problem[torch.arange(len(x), device=x.device) % len(self)]
+        return self.pack(*aimed(problem, priorities, *self._matrices(x)))
 
     @cached_property
     def _back_off(self) -> Tensor:

@@ -113,15 +113,23 @@ def orthonormalized(topology: Topology, T: Tensor) -> tuple[Tensor, Tensor]:
     return product(T, root.mH), root
 
 
-def _reflected(problem: Problem, S: Tensor, T: Tensor) -> tuple[Sent, Callable[[Sent], Any]]:
-    U, root = orthonormalized(problem.topology, T)
-    F = product(U, U.mT)
+def reflection(topology: Topology, T: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """The blocks of a passive `F`, with the gradient in `T`."""
+    U, root = orthonormalized(topology, T)
 
-    def gradient(d: Sent) -> tuple[Tensor, Tensor, int]:
-        dF = d.F + _product_of_rows(d.signals, S)
+    def gradient(dF: Tensor) -> Tensor:
         turn = product(U.mH, product(dF + dF.mT, U.conj()))
         turn = turn - turn.mH
-        return product(U, product(turn.tril() + turn.tril(-1), root)) / 2, product(F.mH, d.signals), 0
+        return product(U, product(turn.tril() + turn.tril(-1), root)) / 2
+
+    return product(U, U.mT), gradient
+
+
+def _reflected(problem: Problem, S: Tensor, T: Tensor) -> tuple[Sent, Callable[[Sent], Any]]:
+    F, through_surface = reflection(problem.topology, T)
+
+    def gradient(d: Sent) -> tuple[Tensor, Tensor, int]:
+        return through_surface(d.F + _product_of_rows(d.signals, S)), product(F.mH, d.signals), 0
 
     return Sent(product(F, S), F), gradient
 

@@ -63,16 +63,19 @@ def factored_recipes(
 
 
 @lru_cache(256)
-def general_start(topology: Topology, relay: int, number: int, seed: int) -> tuple[Tensor, Tensor]:
-    """`B` and the blocks of `T` at full power, in double precision on the host."""
+def general_start(topology: Topology, relay: int, number: int, seed: int) -> tuple[Tensor, Tensor, Tensor]:
+    """`B`, the blocks of `T` and the receive directions `U` at full power, in double precision on the host."""
     (recipe, streams), host = _recipe(topology, relay, number, seed), torch.device("cpu")
-    B = normalized(recipe.B[0] * streams.unsqueeze(1)) * streams.amax(1)[:, None, None]
+    B, U = (normalized(x[0] * streams.unsqueeze(1)) * streams.amax(1)[:, None, None] for x in (recipe.B, recipe.U))
     T = topology.in_blocks(_noise(np.random.default_rng([seed, number, 1]), relay, relay_columns(topology)))
     if topology.passive:
         T = orthonormalized(topology, T)[0]
-    elif topology.block_size != 1:
-        T = T * (streams * topology.precoder_mask(host)[:, 0]).flatten()
-    return B / energy(B).sum().sqrt() if topology.base_station else B, T / energy(T).sum().sqrt()
+    else:
+        T = T if topology.block_size == 1 else T * (streams * topology.precoder_mask(host)[:, 0]).flatten()
+        T = T / energy(T).sum().sqrt()
+    if topology.base_station:
+        B, U = (x / energy(x).sum().sqrt() for x in (B, U))
+    return B, T, U
 
 
 def _recipe(topology: Topology, relay: int, number: int, seed: int) -> tuple[Recipes, Tensor]:

@@ -17,10 +17,12 @@ from torchrelay.model.topology import Topology
 from torchrelay.optim.formulation import RESOLVED, Gradient
 from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.optim.step import TUNING, first_progress
+from torchrelay.solvers.gradient.aiming import SHIFT, SWEEPS
 from torchrelay.solvers.gradient.factored import Factored, is_factorable
 from torchrelay.solvers.gradient.formulation import RelayFormulation
 from torchrelay.solvers.gradient.general import General
 from torchrelay.solvers.gradient.native.builds import MISSING, build, variants, warn_of_missing_kernel
+from torchrelay.solvers.gradient.steering import is_steered
 from torchrelay.solvers.starts import Recipes
 from torchrelay.utils.devices import dismiss_idle_threads
 from torchrelay.utils.tensors import map_tensors
@@ -48,6 +50,7 @@ class Data(NamedTuple):
     extras: Extras = NO_EXTRAS
     limits: Any = None
     """For the general formulation, those of each part of `x`."""
+    steered: bool = False
     resolved: float = RESOLVED
 
 
@@ -144,8 +147,11 @@ class NativeGeneral(Native, General):
             tuple(_array(most.expand(len(problem), -1)) for most in part.limits) for part in self.feasible_set.parts
         ]
         return self._data_of(self.shrunk_uplinks[0], problem.G)._replace(
-            extras=problem.extras.map(_array), limits=limits
+            extras=problem.extras.map(_array), limits=limits, steered=is_steered(problem)
         )
+
+    def aimed(self, x: Tensor, priorities: Tensor) -> Tensor:
+        return _call(self.variant, "aim", len(x), self.data, _array(x), _array(priorities), SWEEPS, SHIFT)[0]
 
     def scored(self, x: Tensor) -> ScoredDesign:
         (B, F, W, mse), Q = self._call("design", x), self.shrunk_uplinks[1]

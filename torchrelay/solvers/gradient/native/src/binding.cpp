@@ -6,6 +6,7 @@
 #include <cstdint>
 #include <type_traits>
 
+#include "aiming.hpp"
 #include "arrays.hpp"
 #include "design.hpp"
 #include "factored.hpp"
@@ -80,6 +81,21 @@ nb::list start(Index threads, nb::handle data, nb::handle B, nb::handle U, nb::h
     nb::list results;
     Real* x = new_array<Real>(results, {count * problem.draws, size});
     for_each_task<Starter<Real>, Lanes<Real>>(threads, count * problem.draws, problem, recipes, x);
+    return results;
+  });
+}
+
+nb::list aim(Index threads, nb::handle data, nb::handle x, nb::handle priorities, Index sweeps, double shift) {
+  return in_precision(data.attr("H"), [&](auto real) {
+    using Real = decltype(real);
+    const GeneralProblem<Real> problem = checked_general_problem<Real>(data);
+    require(problem.passive && problem.draws, "only a surface can be aimed, and it must have a draw");
+    const Index count = nb::len(x), size = problem.layout().padded_reals;
+    nb::list results;
+    const typename Aimer<Real>::Arguments arguments{
+        checked<Real>("x", x, {count, size}), checked<Real>("priorities", priorities, {count, problem.shape.nodes()}),
+        sweeps, Real(shift), new_array<Real>(results, {count, size})};
+    for_each_task<Aimer<Real>, Lanes<Real>>(threads, count, problem, arguments);
     return results;
   });
 }
@@ -239,7 +255,7 @@ std::vector<std::string> runnable_variants() {
 
 NB_MODULE(TORCHRELAY_MODULE, module) {
   module.def("start", &torchrelay::start).def("naive", &torchrelay::naive).def("search", &torchrelay::search);
-  module.def("terms", &torchrelay::evaluate).def("design", &torchrelay::design);
+  module.def("terms", &torchrelay::evaluate).def("design", &torchrelay::design).def("aim", &torchrelay::aim);
   module.def("split", &torchrelay::split_rows).def("product", &torchrelay::product);
   module.def("runnable_variants", &torchrelay::runnable_variants);
   module.attr("vector_bytes") = torchrelay::kVectorBytes;

@@ -1,4 +1,4 @@
-// What each block of the relay sends, and the gradient through it: the twin of `relayed` in general_errors.py, which
+// What each amplifying block sends, and the gradient through it: the twin of `relayed` in general_errors.py, which
 // has the formulas. Every matrix is held as its conjugate transpose, so that a column belongs to an antenna.
 #pragma once
 
@@ -29,25 +29,22 @@ class Blocks {
   std::vector<Block> all;
   Sent<V> sent;
 
-  Blocks(const Shape& shape, const Indices& sizes, bool passive)
+  Blocks(const Shape& shape, const Indices& sizes)
       : sent(new_sent(shape, sizes)),
-        passive_(passive),
         inputs_(shape.inputs / sizes.size()),
         diagonal_(*std::max_element(sizes.begin(), sizes.end()) == 1),
         wide_(inputs_ < shape.streams),
-        side_(passive ? inputs_ : std::min(inputs_, shape.streams)),
-        P_(passive ? inputs_ : shape.streams, shape.inputs),
+        side_(std::min(inputs_, shape.streams)),
+        P_(shape.streams, shape.inputs),
         inverses_(side_, side_ * sizes.size()),
         square_(side_, side_),
-        other_(side_, side_),
         dP_(shape.streams, inputs_),
         K_(shape.streams, inputs_),
         column_(side_),
         gains_(shape.relay),
         energies_(shape.relay) {
     Index first = 0;
-    for (Index size : sizes)
-      all.push_back({first, size, Index(all.size()) * inputs_, passive ? size : inputs_}), first += size;
+    for (Index size : sizes) all.push_back({first, size, Index(all.size()) * inputs_, inputs_}), first += size;
   }
 
   static Sent<V> new_sent(const Shape& shape, const Indices& sizes) {
@@ -60,18 +57,17 @@ class Blocks {
   void form(View<V> Sh, View<V> Th, V noise, V rho) {
     if (diagonal_) {
       for (Index i = 0; i < Th.columns; ++i) {
-        const Complex<V> t = Th(0, i), F = passive_ ? t * t * (gains_[i] = 1 / inner(t, t)) : t;
-        sent.F(0, i) = F;
+        const Complex<V> F = sent.F(0, i) = Th(0, i);
         for (Index k = 0; k < Sh.rows; ++k) sent.signals(k, i) = Sh(k, i) * F;
       }
     } else {
       for (const Block& block : all) {
-        passive_ ? reflect(block, Th) : filter(block, Sh, Th, rho);
+        filter(block, Sh, Th, rho);
         multiply(block.of(sent.signals), block.inputs_of(Sh), block.F(sent));
       }
     }
     const V least = splat<V>(std::sqrt(Limits<V>::min()));
-    for (Index i = 0; !passive_ && i < Th.columns; ++i) {
+    for (Index i = 0; i < Th.columns; ++i) {
       const View<V> t = Th.column_block(i, 1), signals = sent.signals.column_block(i, 1), F = sent.F.column_block(i, 1);
       energies_[i] = inner(t, t) + least * sqrt(least);
       gains_[i] = sqrt(energies_[i] / (inner(signals, signals) + noise * inner(F, F) + least));
@@ -82,7 +78,7 @@ class Blocks {
   // Write the gradients in `Sh` and `Th`, and return that in the noise. It uses up `d` and `sent`.
   V gradient(View<V> Sh, View<V> Th, V noise, Sent<V>& d, View<V> dSh, View<V> dTh) {
     V dnoise{};
-    for (Index i = 0; !passive_ && i < Th.columns; ++i) {
+    for (Index i = 0; i < Th.columns; ++i) {
       const View<V> signals = sent.signals.column_block(i, 1), F = sent.F.column_block(i, 1);
       const View<V> dsignals = d.signals.column_block(i, 1), dF = d.F.column_block(i, 1);
       const V price = (inner(dsignals, signals) + inner(dF, F)) / energies_[i], gain = gains_[i];
@@ -92,17 +88,17 @@ class Blocks {
       scale(F, F, 1 / gain), scale(dTh.column_block(i, 1), Th.column_block(i, 1), price);
     }
     for (Index i = 0; diagonal_ && i < Th.columns; ++i) {
-      const Complex<V> F = sent.F(0, i), t = Th(0, i);
+      const Complex<V> F = sent.F(0, i);
       Complex<V> dF = d.F(0, i);
       for (Index k = 0; k < Sh.rows; ++k)
         dF = dF + Sh(k, i).conj() * d.signals(k, i), dSh(k, i) = d.signals(k, i) * F.conj();
-      dTh(0, i) = passive_ ? Complex<V>{-t.im, t.re} * (2 * gains_[i] * (F.conj() * dF).im) : dTh(0, i) + dF;
+      dTh(0, i) = dTh(0, i) + dF;
     }
     if (diagonal_) return dnoise;
     for (const Block& block : all) {
       multiply(block.F(d), block.inputs_of(Sh).H(), block.of(d.signals), Into::kAdd);
       multiply(block.inputs_of(dSh), block.of(d.signals), block.F(sent).H());
-      passive_ ? reflect_back(block, block.F(d), dTh) : filter_back(block, Sh, Th, block.F(d), dSh, dTh);
+      filter_back(block, Sh, Th, block.F(d), dSh, dTh);
     }
     return dnoise;
   }
@@ -134,38 +130,10 @@ class Blocks {
     wide_ ? multiply(dS, S, Q, Into::kSubtract) : multiply(dS, Q, S, Into::kSubtract);
   }
 
-  // `P` holds U^H, so that F^H = conj(U) U^H.
-  void reflect(const Block& block, View<V> Th) {
-    const Index size = block.size;
-    const View<V> Uh = block.inputs_of(P_).row_block(0, size), Ut = square_.corner(size, size);
-    copy(Uh, block.of(Th));
-    orthonormalize(Uh, inverse_of(block).corner(size, size));
-    Uh.each([&](Index i, Index k) { Ut(i, k) = Uh(i, k).conj(); });
-    multiply(block.F(sent), Ut.H(), Uh);
-  }
-
-  void reflect_back(const Block& block, View<V> dF, View<V> dTh) {
-    const Index size = block.size;
-    const View<V> Uh = block.inputs_of(P_).row_block(0, size), a = square_.corner(size, size),
-                  b = other_.corner(size, size);
-    for (Index i = 0; i < size; ++i)
-      for (Index k = 0; k <= i; ++k) dF(k, i) = dF(i, k) = dF(i, k) + dF(k, i);
-    Uh.each([&](Index i, Index k) { a(i, k) = Uh(i, k).conj(); });
-    multiply(b, a, dF);
-    multiply(a, b, Uh.H());
-    b.each([&](Index i, Index k) {
-      b(i, k) = i > k ? Complex<V>{} : (a(i, k) - a(k, i).conj()) * splat<V>(i == k ? 0.5 : 1);
-    });
-    multiply(a, inverse_of(block).corner(size, size).H(), b);
-    clear(block.of(dTh));
-    multiply(block.of(dTh).row_block(0, size), a, Uh);
-  }
-
-  const bool passive_;
   const Index inputs_;
   const bool diagonal_, wide_;
   const Index side_;
-  Matrix<V> P_, inverses_, square_, other_, dP_, K_;
+  Matrix<V> P_, inverses_, square_, dP_, K_;
   std::vector<Complex<V>> column_;
   std::vector<V> gains_, energies_;
 };

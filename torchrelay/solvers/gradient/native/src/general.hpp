@@ -4,43 +4,14 @@
 #include <algorithm>
 #include <cmath>
 #include <complex>
+#include <optional>
 #include <vector>
 
 #include "blocks.hpp"
 #include "receiver.hpp"
+#include "surface.hpp"
 
 namespace torchrelay {
-
-// What a `Problem` has beyond the paper's model. Its uplinks have the same number of rows for each block.
-template <class Real>
-struct GeneralProblem : Problem<Real> {
-  Indices blocks{};
-  bool full_duplex = false, passive = false;
-  const std::complex<Real>* direct = nullptr;                     // (n, J, J, most_rx, most_tx)
-  const Real *uplink_error = nullptr, *downlink_error = nullptr;  // (n, J)
-  Layout variables{};
-  std::vector<Part<Real>> parts{};
-
-  const Layout& layout() const { return variables; }
-  Index block_size() const { return *std::max_element(blocks.begin(), blocks.end()); }
-  Index slots() const { return direct && !full_duplex ? 2 : 1; }
-
-  // Set `variables`, and `parts` but for their limits.
-  void lay_out(bool base_station) {
-    const Shape& sizes = this->shape;
-    Indices streams;
-    for (const User& user : sizes.users) streams.push_back(user.streams);
-    const Indices all = leading(streams, sizes.most_streams);
-    const Index height = sizes.nodes() * sizes.most_streams, size = block_size(), width = size * blocks.size();
-    if (base_station) variables.add(all, leading({sizes.most_tx}), height, sizes.most_tx);
-    for (const User& user : sizes.users)
-      if (!base_station) variables.add(leading({user.streams}), leading({user.tx}), sizes.most_streams, sizes.most_tx);
-    const Index senders = variables.blocks.size();
-    const bool square = passive || size == 1;
-    variables.add(square ? leading({size}) : all, leading(blocks, size), square ? size : height, width);
-    parts = {{leading({senders}), sizes.most_tx, {}}, {{senders}, width, {}}};
-  }
-};
 
 // `Real` is the precision of the arrays, and `Work` that of the arithmetic.
 template <class Real, class Work = Real>
@@ -48,65 +19,48 @@ class GeneralErrors {
  public:
   using V = Lanes<Work>;
 
-  Blocks<V> blocks;
   std::vector<Receiver<V>> receivers;
 
   explicit GeneralErrors(const GeneralProblem<Real>& problem)
-      : blocks(problem.shape, problem.blocks, problem.passive),
-        problem_(problem),
+      : problem_(problem),
         shape_(problem.shape),
         noises_(!problem.passive || problem.uplink_error ? shape_.inputs : 0),
-        channels_(shape_),
-        directh_(problem.direct ? shape_.tx : 0, shape_.rx),
-        Sh_(shape_.streams, shape_.inputs),
-        dSh_(shape_.streams, shape_.inputs),
+        direct_(problem.direct && !problem.passive),
         Z_(shape_.rx, shape_.streams + noises_),
         first_slot_(shape_.rx, shape_.streams),
+        directh_(direct_ ? shape_.tx : 0, shape_.rx),
         MWh_(shape_.most_streams, 2 * shape_.most_rx),
-        d_(Blocks<V>::new_sent(shape_, problem.blocks)),
         column_(shape_.most_streams),
         pivots_(shape_.most_streams),
         users_(shape_.nodes()) {
+    if (problem.passive) surface_.emplace(problem);
+    if (!problem.passive) relay_.emplace(problem);
     for (const User& user : shape_.users) {
       receivers.emplace_back(user, problem.slots() * user.rx, Z_.columns);
       inverses_.emplace_back(user.streams, user.streams);
     }
-    Index first = 0;
-    for (const User& user : shape_.users)
-      precoders_.push_back({first, user.streams, user.tx, 0}), first += user.streams * user.tx;
   }
 
-  View<V> Bh(Complex<V>* x, Index j) const { return precoders_[j].of(x); }
+  // Those of the last `evaluate`. The blocks of `F^H` lie side by side.
+  View<V> Bh(Complex<V>* x, Index j) const { return surface_ ? surface_->Bh(x, j) : problem_.Bh(x, j); }
+  View<V> Fh() const { return surface_ ? surface_->Fh() : View<V>(relay_->blocks.sent.F); }
 
   void load(int lane, Index draw) {
-    channels_.load(lane, problem_, draw);
+    surface_ ? surface_->load(lane, draw) : relay_->channels.load(lane, problem_, draw);
+    if (direct_) problem_.template load_direct<V>(directh_, lane, draw);
     const Index nodes = shape_.nodes();
     for (Index j = 0; j < nodes; ++j) {
-      const User& user = shape_.users[j];
       if (problem_.uplink_error) users_[j].uplink_error[lane] = problem_.uplink_error[draw * nodes + j];
       if (problem_.downlink_error)
-        users_[j].downlink_error[lane] = problem_.downlink_error[draw * nodes + user.receiver];
-      for (Index k = 0; problem_.direct && k < nodes; ++k) {
-        const auto* link = problem_.direct + ((draw * nodes + k) * nodes + j) * shape_.most_rx * shape_.most_tx;
-        const View<V> to =
-            directh_.row_block(user.first_tx, user.tx).column_block(shape_.users[k].first_rx, shape_.users[k].rx);
-        to.each([&](Index t, Index d) { put(to(t, d), lane, std::conj(link[d * shape_.most_tx + t])); });
-      }
+        users_[j].downlink_error[lane] = problem_.downlink_error[draw * nodes + shape_.users[j].receiver];
     }
   }
 
   // Find the receivers at `x`, and write each user's MSE, or its negative rate.
   void evaluate(Complex<V>* x, V* costs, bool rates, bool refine) {
-    V rho = splat<V>(1);
-    for (Index j = 0; j < shape_.nodes(); ++j) {
-      const User& user = shape_.users[j];
-      multiply(rows_of<V>(Sh_, user), Bh(x, j), channels_.uplink(user));
-      if (problem_.direct) multiply(columns_of<V>(first_slot_, user), direct_from(user).H(), Bh(x, j).H());
-      if (problem_.uplink_error) users_[j].stray = users_[j].uplink_error * inner(Bh(x, j), Bh(x, j));
-      rho += users_[j].uplink_error;
-    }
-    blocks.form(Sh_, Th(x), noise_ = noise_without(-1), rho);
-    send();
+    for (Index j = 0; problem_.uplink_error && j < shape_.nodes(); ++j)
+      users_[j].stray = users_[j].uplink_error * inner(problem_.Bh(x, j), problem_.Bh(x, j));
+    surface_ ? reflect(x) : amplify(x);
     for (Index j = 0; j < shape_.nodes(); ++j) {
       listen(j);
       receivers[j].solve(refine);
@@ -117,17 +71,10 @@ class GeneralErrors {
   // Write the gradient of sum_j weights[j] costs[j] at the `x` of the last `evaluate`, whose results it uses up.
   void gradient(Complex<V>* x, const V* weights, bool rates, Complex<V>* out) {
     for (Index j = 0; j < shape_.nodes(); ++j) listen_back(j, weights[j], rates);
-    send_back();
-    const V dnoise = blocks.gradient(Sh_, Th(x), noise_, d_, dSh_, Th(out));
-    for (Index j = 0; j < shape_.nodes(); ++j) {
-      const User& user = shape_.users[j];
-      multiply(Bh(out, j), rows_of<V>(dSh_, user), channels_.uplink(user).H());
-      if (problem_.direct)
-        multiply(Bh(out, j), columns_of<V>(first_slot_, user).H(), direct_from(user).H(), Into::kAdd);
-      if (!problem_.uplink_error) continue;
-      V dstray = dnoise;
-      for (Index k = 0; k < shape_.nodes(); ++k) dstray += cancelled(k) == j ? V{} : users_[k].dnoise;
-      add(Bh(out, j), Bh(x, j), 2 * dstray * users_[j].uplink_error);
+    const V dnoise = surface_ ? reflect_back(x, out) : amplify_back(x, out);
+    for (Index j = 0; problem_.uplink_error && j < shape_.nodes(); ++j) {
+      const V dstray = dnoise + sum_over_hearers(j, &Numbers::dnoise);
+      add(problem_.Bh(out, j), problem_.Bh(x, j), 2 * dstray * users_[j].uplink_error);
     }
   }
 
@@ -137,7 +84,20 @@ class GeneralErrors {
     V uplink_error{}, stray{}, power{}, downlink_error{}, noise{}, dnoise{}, dleaving{};
   };
 
-  View<V> Th(Complex<V>* x) const { return problem_.variables.blocks.back().of(x); }
+  struct Relay {
+    Blocks<V> blocks;
+    Channels<V> channels;
+    Matrix<V> Sh, dSh;
+    Sent<V> d;
+
+    explicit Relay(const GeneralProblem<Real>& problem)
+        : blocks(problem.shape, problem.blocks),
+          channels(problem.shape),
+          Sh(problem.shape.streams, problem.shape.inputs),
+          dSh(problem.shape.streams, problem.shape.inputs),
+          d(Blocks<V>::new_sent(problem.shape, problem.blocks)) {}
+  };
+
   View<V> direct_from(const User& user) const { return directh_.row_block(user.first_tx, user.tx); }
   View<V> signals(View<V> Z) const { return Z.column_block(0, shape_.streams); }
   View<V> noises(View<V> Z) const { return Z.column_block(shape_.streams, noises_); }
@@ -150,41 +110,73 @@ class GeneralErrors {
     return noise;
   }
 
-  // Take what the relay sends over all downlinks.
-  void send() {
-    const View<V> G = channels_.G, paths = noises(Z_);
+  // Over the receivers that do not cancel this sender.
+  V sum_over_hearers(Index sender, V Numbers::* number) const {
+    V sum{};
+    for (Index k = 0; k < shape_.nodes(); ++k) sum += cancelled(k) == sender ? V{} : users_[k].*number;
+    return sum;
+  }
+
+  // `reflect` and `amplify` fill `Z_`. On the way back it holds its own gradient, and they return that in the noise.
+  void reflect(Complex<V>* x) {
+    surface_->send(x, signals(Z_), noises(Z_));
+    gain_ = splat<V>(shape_.relay);
+    for (Index j = 0; problem_.downlink_error && j < shape_.nodes(); ++j) users_[j].power = surface_->power(x, j);
+  }
+
+  V reflect_back(Complex<V>* x, Complex<V>* out) {
+    surface_->send_back(x, signals(Z_), noises(Z_), sum_over_hearers(0, &Numbers::dleaving), out);
+    return V{};
+  }
+
+  void amplify(Complex<V>* x) {
+    Blocks<V>& blocks = relay_->blocks;
+    V rho = splat<V>(1);
+    for (Index j = 0; j < shape_.nodes(); ++j) {
+      const User& user = shape_.users[j];
+      multiply(rows_of<V>(relay_->Sh, user), Bh(x, j), relay_->channels.uplink(user));
+      if (direct_) multiply(columns_of<V>(first_slot_, user), direct_from(user).H(), Bh(x, j).H());
+      rho += users_[j].uplink_error;
+    }
+    blocks.form(relay_->Sh, problem_.Th(x), noise_ = noise_without(-1), rho);
+    const View<V> G = relay_->channels.G, paths = noises(Z_);
     const Sent<V>& sent = blocks.sent;
     multiply(signals(Z_), G, sent.signals.H());
-    if (noises_ && blocks.diagonal())
-      paths.each([&](Index d, Index i) { paths(d, i) = G(d, i) * sent.F(0, i).conj(); });
-    if (noises_ && !blocks.diagonal()) {
-      if (problem_.passive) clear(paths);
+    if (blocks.diagonal()) paths.each([&](Index d, Index i) { paths(d, i) = G(d, i) * sent.F(0, i).conj(); });
+    if (!blocks.diagonal())
       for (const auto& block : blocks.all) multiply(block.inputs_of(paths), block.of(G), block.F(sent).H());
-    }
     if (!problem_.downlink_error) return;
     gain_ = inner<V>(sent.F, sent.F);
     for (Index j = 0; j < shape_.nodes(); ++j)
       users_[j].power = inner(rows_of<V>(sent.signals, shape_.users[j]), rows_of<V>(sent.signals, shape_.users[j]));
   }
 
-  // `Z_` holds its own gradient.
-  void send_back() {
-    const View<V> G = channels_.G, dpaths = noises(Z_);
-    multiply(d_.signals, signals(Z_).H(), G);
-    clear<V>(d_.F);
-    if (noises_ && blocks.diagonal())
-      dpaths.each([&](Index d, Index i) { d_.F(0, i) = d_.F(0, i) + dpaths(d, i).conj() * G(d, i); });
-    if (noises_ && !blocks.diagonal())
-      for (const auto& block : blocks.all) multiply(block.F(d_), block.inputs_of(dpaths).H(), block.of(G));
-    if (!problem_.downlink_error) return;
-    V dgain{};
-    for (Index j = 0; j < shape_.nodes(); ++j) {
-      V dpower{};
-      for (Index k = 0; k < shape_.nodes(); ++k) dpower += cancelled(k) == j ? V{} : users_[k].dleaving;
-      add(rows_of<V>(d_.signals, shape_.users[j]), rows_of<V>(blocks.sent.signals, shape_.users[j]), dpower);
-      dgain += users_[j].dleaving * users_[j].noise;
+  V amplify_back(Complex<V>* x, Complex<V>* out) {
+    Blocks<V>& blocks = relay_->blocks;
+    Sent<V>& d = relay_->d;
+    const View<V> G = relay_->channels.G, dpaths = noises(Z_);
+    multiply(d.signals, signals(Z_).H(), G);
+    clear<V>(d.F);
+    if (blocks.diagonal())
+      dpaths.each([&](Index k, Index i) { d.F(0, i) = d.F(0, i) + dpaths(k, i).conj() * G(k, i); });
+    if (!blocks.diagonal())
+      for (const auto& block : blocks.all) multiply(block.F(d), block.inputs_of(dpaths).H(), block.of(G));
+    if (problem_.downlink_error) {
+      V dgain{};
+      for (Index j = 0; j < shape_.nodes(); ++j) {
+        const V dpower = sum_over_hearers(j, &Numbers::dleaving);
+        add(rows_of<V>(d.signals, shape_.users[j]), rows_of<V>(blocks.sent.signals, shape_.users[j]), dpower);
+        dgain += users_[j].dleaving * users_[j].noise;
+      }
+      add<V>(d.F, blocks.sent.F, dgain);
     }
-    add<V>(d_.F, blocks.sent.F, dgain);
+    const V dnoise = blocks.gradient(relay_->Sh, problem_.Th(x), noise_, d, relay_->dSh, problem_.Th(out));
+    for (Index j = 0; j < shape_.nodes(); ++j) {
+      const User& user = shape_.users[j];
+      multiply(Bh(out, j), rows_of<V>(relay_->dSh, user), relay_->channels.uplink(user).H());
+      if (direct_) multiply(Bh(out, j), columns_of<V>(first_slot_, user).H(), direct_from(user).H(), Into::kAdd);
+    }
+    return dnoise;
   }
 
   // Gather what the receiver of sender `j` gets.
@@ -197,7 +189,7 @@ class GeneralErrors {
     scale(noises(Z), noises(got), sqrt(noise));
     if (shape_.two_way) clear(columns_of(Z, shape_.users[user.receiver]));
     const View<V> direct = first_slot_.row_block(user.first_rx, user.rx);
-    if (problem_.direct && problem_.full_duplex) add(signals(Z), direct, splat<V>(1));
+    if (direct_ && problem_.full_duplex) add(signals(Z), direct, splat<V>(1));
     if (problem_.slots() == 2) copy(signals(receiver.Z.row_block(user.rx, user.rx)), direct);
     if (!problem_.downlink_error) return;
     V leaving = noise * gain_;
@@ -215,7 +207,7 @@ class GeneralErrors {
     if (rates) multiply(MWh, inverses_[j], receiver.Wh);
     scale<V>(MWh, rates ? MWh : receiver.Wh, 2 * (rates ? weight * per_nat() : weight));
     multiply(dZ, relayed.H(), receiver.Delta);
-    if (problem_.direct && problem_.full_duplex) copy(ddirect, signals(dZ));
+    if (direct_ && problem_.full_duplex) copy(ddirect, signals(dZ));
     if (problem_.slots() == 2) multiply(ddirect, MWh.column_block(user.rx, user.rx).H(), signals(receiver.Delta));
     own.dleaving = own.downlink_error * inner(relayed, receiver.Wh.column_block(0, user.rx));
     if (!problem_.uplink_error) return;
@@ -236,11 +228,11 @@ class GeneralErrors {
   const GeneralProblem<Real>& problem_;
   const Shape& shape_;
   const Index noises_;
-  Channels<V> channels_;
-  Matrix<V> directh_, Sh_, dSh_, Z_, first_slot_, MWh_;
-  Sent<V> d_;
+  const bool direct_;  // A surface adds the direct links itself.
+  std::optional<Relay> relay_;
+  std::optional<Surface<Real, V>> surface_;
+  Matrix<V> Z_, first_slot_, directh_, MWh_;
   std::vector<Matrix<V>> inverses_;
-  std::vector<Block> precoders_;
   std::vector<Complex<V>> column_;
   std::vector<V> pivots_;
   std::vector<Numbers> users_;
@@ -306,10 +298,11 @@ class GeneralDesigner {
     const Index size = problem_.block_size(), inputs = shape.inputs / problem_.blocks.size();
     std::complex<Real>* to = out_.F + draw * size * shape.inputs;
     std::fill_n(to, size * shape.inputs, Real{});
-    for (const auto& block : model_.blocks.all) {
-      const View<V> Fh = block.F(model_.blocks.sent);
+    Index first = 0;
+    for (Index own : problem_.blocks) {
+      const View<V> Fh = model_.Fh().column_block(first, own).row_block(0, problem_.passive ? own : inputs);
       Fh.each([&](Index k, Index i) { to[i * inputs + k] = std::conj(get<Real>(Fh(k, i), lane)); });
-      to += size * inputs;
+      to += size * inputs, first += own;
     }
     for (Index j = 0; j < shape.nodes(); ++j)
       out_.store_user(shape, problem_.slots(), lane, draw, j, model_.Bh(x_.data(), j), model_.receivers[j], mse_[j]);

@@ -78,6 +78,12 @@ View<V> columns_of(View<V> stacked, const User& user) {
   return stacked.column_block(user.first_stream, user.streams);
 }
 
+// The columns of a sender's antennas.
+template <class V>
+View<V> from(View<V> stacked, const User& sender) {
+  return stacked.column_block(sender.first_tx, sender.tx);
+}
+
 // The twin of the built-in objectives of model/objectives.py, and of their `LogitLevels`. Users count by sender.
 template <class V>
 class Objective {
@@ -141,15 +147,16 @@ struct Channels {
   View<V> uplink(const User& user) const { return Hh.row_block(user.first_tx, user.tx); }
   View<V> downlink(const User& user) const { return G.row_block(user.first_rx, user.rx); }
 
+  // Only the first sender's uplink is needed if all have it in `common`.
   template <class Real>
-  void load(int lane, const Problem<Real>& problem, Index draw) {
+  void load(int lane, const Problem<Real>& problem, Index draw, bool common = false) {
     const Shape& shape = problem.shape;
     for (Index j = 0; j < shape.nodes(); ++j) {
       const User& user = shape.users[j];
       const auto* H_j = problem.H + (draw * shape.nodes() + j) * shape.inputs * shape.most_tx;
       const auto* G_j = problem.G + (draw * shape.nodes() + user.receiver) * shape.most_rx * shape.relay;
       const View<V> up = uplink(user), down = downlink(user);
-      up.each([&](Index t, Index r) { put(up(t, r), lane, std::conj(H_j[r * shape.most_tx + t])); });
+      if (!j || !common) up.each([&](Index t, Index r) { put(up(t, r), lane, std::conj(H_j[r * shape.most_tx + t])); });
       down.each([&](Index d, Index r) { put(down(d, r), lane, G_j[d * shape.relay + r]); });
     }
   }
