@@ -17,9 +17,10 @@ from torchrelay.model.signal import relay_antenna_powers, row_energies, side_by_
 from torchrelay.optim.feasible import FeasibleSet, Part, without_implied
 from torchrelay.optim.formulation import Gradient
 from torchrelay.optim.race import Round, race
-from torchrelay.optim.search import Outcome, Settings
+from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.solvers.factors import by_sender
 from torchrelay.solvers.gradient.aiming import aimed
+from torchrelay.solvers.gradient.continuation import easier_problems
 from torchrelay.solvers.gradient.formulation import FIRST_SCALE, RelayFormulation
 from torchrelay.solvers.gradient.general_errors import (
     block_filters,
@@ -28,17 +29,17 @@ from torchrelay.solvers.gradient.general_errors import (
     relay_columns,
     relayed,
 )
-from torchrelay.solvers.gradient.starts import general_start, kind_of
+from torchrelay.solvers.gradient.starts import general_kind_of, general_start, leader_of
 from torchrelay.solvers.gradient.steering import is_steered, steered, unsteered
 from torchrelay.solvers.naive import naive_design
 from torchrelay.utils.devices import to_double
 from torchrelay.utils.linalg import identity, solution
 from torchrelay.utils.tensors import energy
 
-_ROUNDS = Round(10, 8), Round(26, 6), Round(50, 0)
-# A sum has an optimum for each choice of streams to give up.
-_ROUNDS_FOR_A_SUM = Round(18, 6), Round(42, 4), Round(82, 0)
+# The starts double until six agree, or the first four do.
+_ROUNDS = tuple(Round(starts, min(starts, 6)) for starts in (4, 8, 16, 32, 64, 128))
 _FINALISTS = 3
+_STEP_ITERATIONS, _STEP_TOLERANCE = 150, 5e-3  # for each step of a climb
 _MOST_HALVINGS = 5
 
 
@@ -155,24 +156,56 @@ class General(RelayFormulation):
         return problem.score(problem.scored(*naive_design(problem)))
 
     def smooth_start(self) -> Tensor:
-        """The naive relay with the first start's precoders, since a base station's naive ones are all alike."""
-        problem = self.problem
-        return self.point(*problem.feasible(self.unpack(self.varied(range(1)))[0], naive_design(problem)[1]))[0]
+        """The first start, with the naive relay if it amplifies. A base station's naive precoders are all alike."""
+        problem, x = self.problem, self.varied(range(1))
+        if problem.topology.passive:
+            return self.feasible_set.project(x, self.feasible_set.touching(x, -torch.inf))[0]
+        return self.point(*problem.feasible(self.unpack(x)[0], naive_design(problem)[1]))[0]
 
     def varied(self, numbers: range) -> Tensor:
-        problem = self.problem
+        problem, kinds = self.problem, [general_kind_of(number) for number in numbers]
         each = [general_start(problem.topology, problem.H.shape[-2], number, self.seed) for number in numbers]
         B, T, U = map(torch.stack, zip(*each, strict=True))
         x = self.pack(B, T, U) if is_steered(problem) else self.pack(B, T)
         x = x.to(problem.weights.dtype).to(problem.H.device).unsqueeze(1).repeat(1, len(problem), 1)
-        for start in (start for start, number in zip(x, numbers, strict=True) if kind_of(number).focused):
+        for start in (start for start, kind in zip(x, kinds, strict=True) if kind.focused):
             self.feasible_set.split(start)[0].view(len(problem), problem.topology.nodes, -1).mul_(self._back_off)
+        if problem.topology.passive and (chosen := [i for i, kind in enumerate(kinds) if kind.aimed]):
+            priorities = torch.cat([self._priorities(numbers[i]) for i in chosen])
+            x[chosen] = self.aimed(x[chosen].flatten(0, 1), priorities).unflatten(0, (len(chosen), -1))
         return x.flatten(0, 1)
 
     def aimed(self, x: Tensor, priorities: Tensor) -> Tensor:
         """Turn these starts of a surface towards the pairs with `priorities`. Both come start by start."""
         problem = self.problem[torch.arange(len(x), device=x.device) % len(self)]
         return self.pack(*aimed(problem, priorities, *self._matrices(x)))
+
+    def _priorities(self, number: int) -> Tensor:
+        problem = self.problem
+        if not general_kind_of(number).partial:
+            return (problem.weights > 0).to(problem.weights.dtype)
+        strongest_first = (problem.gains.prod(1) * (problem.weights > 0)).argsort(dim=1, descending=True, stable=True)
+        leaders = strongest_first[:, leader_of(number) % problem.topology.nodes]
+        return identity(problem.topology.nodes, problem.weights)[leaders]
+
+    def starts(self, numbers: range, settings: Settings) -> Starts:
+        x = self.varied(numbers).unflatten(0, (len(numbers), -1))
+        for fair in False, True:
+            if chosen := [i for i, kind in enumerate(map(general_kind_of, numbers)) if kind.quiet and kind.fair == fair]:
+                x[chosen] = self._climbed(x[chosen], settings, fair=fair)
+        starts = self.at(x.flatten(0, 1))
+        if self.problem.init is not None and 0 in numbers:
+            first = self.given_or(x[0])
+            starts.x[: len(self)], starts.multipliers[: len(self)] = first.x, first.multipliers
+        return starts
+
+    def _climbed(self, x: Tensor, settings: Settings, *, fair: bool) -> Tensor:
+        """`x` is `(starts, n, size)`."""
+        short = Settings(min(settings.iterations, _STEP_ITERATIONS), _STEP_TOLERANCE, settings.memory)
+        for draws, problem in easier_problems(self.problem, fair=fair):
+            easier = self.on(problem)
+            x[:, draws] = easier.search(easier.at(x[:, draws].flatten(0, 1)), short).x.unflatten(0, (len(x), -1))
+        return x
 
     @cached_property
     def _back_off(self) -> Tensor:
@@ -185,4 +218,4 @@ class General(RelayFormulation):
         return (shares.log2() / 2).round().clamp_min(-_MOST_HALVINGS).exp2().unsqueeze(-1)
 
     def best(self, settings: Settings) -> Outcome:
-        return race(self, _ROUNDS if self.term_count > 1 else _ROUNDS_FOR_A_SUM, settings, _FINALISTS)
+        return race(self, _ROUNDS, settings, _FINALISTS)

@@ -23,10 +23,14 @@ class Kind(NamedTuple):
     selective: bool = False
     """The same for whole users."""
     fair: bool = False
-    """It first searches for the least worst MSE, which keeps all streams.
-    A sum readily gives up a user who would pay off later."""
+    """It first minimizes an error that keeps all streams: the worst MSE, or in the general formulation that of
+    `continuation.py`. A search readily gives up a stream that would pay off later."""
     quiet: bool = False
-    """It does so at a lower signal-to-noise ratio, where interference does not yet make an optimum of every choice."""
+    """It begins at a lower signal-to-noise ratio, where interference does not yet make an optimum of every choice."""
+    aimed: bool = False
+    """A surface and the beams are turned towards all pairs, as `aiming.py` does it."""
+    partial: bool = False
+    """They are turned towards one pair: the strongest, then the next, and so on."""
 
 
 INFORMED, NAIVE = 0, 1
@@ -41,6 +45,16 @@ _CYCLE = (
     Kind(thinned=True),
     Kind(focused=True, fair=True, quiet=True),
 )
+_GENERAL_CYCLE = (
+    Kind(aimed=True),
+    Kind(aimed=True, partial=True, quiet=True),
+    Kind(fair=True, quiet=True),
+    Kind(aimed=True, partial=True, thinned=True, quiet=True),
+    Kind(aimed=True, partial=True, focused=True, quiet=True),
+    Kind(thinned=True, fair=True, quiet=True),
+    Kind(selective=True, quiet=True),
+    Kind(aimed=True, partial=True, fair=True, quiet=True),
+)
 _LEADS_DB, _NO_LEAD_DB = (-5, 20), 150
 _THIN_CHANCE, _THINNED = 0.35, 0.05
 
@@ -49,12 +63,24 @@ def kind_of(number: int) -> Kind:
     return Kind() if number <= NAIVE else _CYCLE[(number - NAIVE - 1) % len(_CYCLE)]
 
 
+def general_kind_of(number: int) -> Kind:
+    return _GENERAL_CYCLE[number % len(_GENERAL_CYCLE)]
+
+
+def leader_of(number: int) -> int:
+    """How many `partial` starts come before this one."""
+    cycles, rest = divmod(number, len(_GENERAL_CYCLE))
+    partial = [kind.partial for kind in _GENERAL_CYCLE]
+    return cycles * sum(partial) + sum(partial[:rest])
+
+
 @lru_cache(64)
 def factored_recipes(
     topology: Topology, relay: int, numbers: range, seed: int, dtype: torch.dtype
 ) -> tuple[Recipes, Tensor | None]:
     """On the host. If any start is thinned, a factor for each stream's amplitude follows, `(starts, J, streams)`."""
-    recipes, streams = zip(*(_recipe(topology, relay, number, seed) for number in numbers), strict=True)
+    each = (_recipe(topology, relay, kind_of(number), number, seed) for number in numbers)
+    recipes, streams = zip(*each, strict=True)
     if INFORMED in numbers:
         recipes = informed_recipe(topology, relay), *recipes[1:]
     factors = torch.stack(streams).to(dtype.to_real())
@@ -65,7 +91,7 @@ def factored_recipes(
 @lru_cache(256)
 def general_start(topology: Topology, relay: int, number: int, seed: int) -> tuple[Tensor, Tensor, Tensor]:
     """`B`, the blocks of `T` and the receive directions `U` at full power, in double precision on the host."""
-    (recipe, streams), host = _recipe(topology, relay, number, seed), torch.device("cpu")
+    (recipe, streams), host = _recipe(topology, relay, general_kind_of(number), number, seed), torch.device("cpu")
     B, U = (normalized(x[0] * streams.unsqueeze(1)) * streams.amax(1)[:, None, None] for x in (recipe.B, recipe.U))
     T = topology.in_blocks(_noise(np.random.default_rng([seed, number, 1]), relay, relay_columns(topology)))
     if topology.passive:
@@ -78,8 +104,8 @@ def general_start(topology: Topology, relay: int, number: int, seed: int) -> tup
     return B, T, U
 
 
-def _recipe(topology: Topology, relay: int, number: int, seed: int) -> tuple[Recipes, Tensor]:
-    random, kind = np.random.default_rng([seed, number]), kind_of(number)
+def _recipe(topology: Topology, relay: int, kind: Kind, number: int, seed: int) -> tuple[Recipes, Tensor]:
+    random = np.random.default_rng([seed, number])
     from_last = np.array(topology.streams)[:, None] - np.arange(max(topology.streams))
     thinned = kind.thinned & (random.random((topology.nodes, 1)) < _THIN_CHANCE**from_last)
     thinned |= kind.selective & (random.random((topology.nodes, 1)) < _THIN_CHANCE)

@@ -18,6 +18,7 @@ from torchrelay.optim.formulation import RESOLVED, Gradient
 from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.optim.step import TUNING, first_progress
 from torchrelay.solvers.gradient.aiming import SHIFT, SWEEPS
+from torchrelay.solvers.gradient.continuation import DISCOUNT, DiscountedError
 from torchrelay.solvers.gradient.factored import Factored, is_factorable
 from torchrelay.solvers.gradient.formulation import RelayFormulation
 from torchrelay.solvers.gradient.general import General
@@ -51,6 +52,7 @@ class Data(NamedTuple):
     limits: Any = None
     """For the general formulation, those of each part of `x`."""
     steered: bool = False
+    discount: float = 0
     resolved: float = RESOLVED
 
 
@@ -146,8 +148,9 @@ class NativeGeneral(Native, General):
         limits = [
             tuple(_array(most.expand(len(problem), -1)) for most in part.limits) for part in self.feasible_set.parts
         ]
+        discount = DISCOUNT if isinstance(problem.objective, DiscountedError) else 0
         return self._data_of(self.shrunk_uplinks[0], problem.G)._replace(
-            extras=problem.extras.map(_array), limits=limits, steered=is_steered(problem)
+            extras=problem.extras.map(_array), limits=limits, steered=is_steered(problem), discount=discount
         )
 
     def aimed(self, x: Tensor, priorities: Tensor) -> Tensor:
@@ -182,7 +185,8 @@ class Handover(RelayFormulation):
         return early.with_rows(left, paused.then(self._on_host(paused.resume(starts.draws[left]), settings)))
 
     def _on_host(self, starts: Starts, settings: Settings) -> Outcome:
-        host = choose_formulation(self.problem[starts.draws].map_tensors(Tensor.cpu), "native")
+        native = NativeGeneral if isinstance(self, General) else NativeFactored
+        host = native(self.problem[starts.draws].map_tensors(Tensor.cpu), variant=variants()[0])
         moved = map_tensors(Tensor.cpu, starts._replace(draws=torch.arange(len(starts.x), device="cpu")))
         return map_tensors(lambda values: values.to(starts.x.device), host.search(moved, settings))
 

@@ -135,7 +135,7 @@ GeneralProblem<Real> checked_general_problem(nb::handle data) {
   if (!extras.attr("downlink_error").is_none())
     problem.downlink_error = checked_field<Real>(extras, "downlink_error", {draws, nodes});
 
-  problem.steered = field<bool>(data, "steered");
+  problem.steered = field<bool>(data, "steered"), problem.discount = field<Real>(data, "discount");
   require(!problem.passive || (problem.full_duplex && !shape.two_way), "a surface must be one-way and full duplex");
   require(problem.passive || !problem.steered, "steered precoders must have a surface");
   problem.lay_out(base_station);

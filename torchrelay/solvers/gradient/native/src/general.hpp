@@ -30,6 +30,7 @@ class GeneralErrors {
         first_slot_(shape_.rx, shape_.streams),
         directh_(direct_ ? shape_.tx : 0, shape_.rx),
         MWh_(shape_.most_streams, 2 * shape_.most_rx),
+        square_(shape_.most_streams, shape_.most_streams),
         column_(shape_.most_streams),
         pivots_(shape_.most_streams),
         users_(shape_.nodes()) {
@@ -37,7 +38,7 @@ class GeneralErrors {
     if (!problem.passive) relay_.emplace(problem);
     for (const User& user : shape_.users) {
       receivers.emplace_back(user, problem.slots() * user.rx, Z_.columns);
-      inverses_.emplace_back(user.streams, user.streams);
+      slopes_.emplace_back(user.streams, user.streams);
     }
   }
 
@@ -64,7 +65,7 @@ class GeneralErrors {
     for (Index j = 0; j < shape_.nodes(); ++j) {
       listen(j);
       receivers[j].solve(refine);
-      costs[j] = rates ? log_determinant(j) * per_nat() : receivers[j].mse();
+      costs[j] = rates ? log_determinant(j) * per_nat() : problem_.discount ? discounted(j) : receivers[j].mse();
     }
   }
 
@@ -204,8 +205,9 @@ class GeneralErrors {
     Numbers& own = users_[j];
     const View<V> MWh = MWh_.corner(user.streams, receiver.Z.rows), relayed = MWh.column_block(0, user.rx);
     const View<V> dZ = Z_.row_block(user.first_rx, user.rx), ddirect = first_slot_.row_block(user.first_rx, user.rx);
-    if (rates) multiply(MWh, inverses_[j], receiver.Wh);
-    scale<V>(MWh, rates ? MWh : receiver.Wh, 2 * (rates ? weight * per_nat() : weight));
+    const bool weighted = rates || problem_.discount;
+    if (weighted) multiply(MWh, slopes_[j], receiver.Wh);
+    scale<V>(MWh, weighted ? MWh : receiver.Wh, 2 * (rates ? weight * per_nat() : weight));
     multiply(dZ, relayed.H(), receiver.Delta);
     if (direct_ && problem_.full_duplex) copy(ddirect, signals(dZ));
     if (problem_.slots() == 2) multiply(ddirect, MWh.column_block(user.rx, user.rx).H(), signals(receiver.Delta));
@@ -218,11 +220,23 @@ class GeneralErrors {
 
   // Of a user's error covariance, whose inverse it keeps.
   V log_determinant(Index j) {
-    receivers[j].covariance(inverses_[j]);
-    invert<V>(inverses_[j], column_.data(), pivots_.data());
+    receivers[j].covariance(slopes_[j]);
+    invert<V>(slopes_[j], column_.data(), pivots_.data());
     V sum{};
-    for (Index i = 0; i < inverses_[j].rows; ++i) sum += log(pivots_[i]);
+    for (Index i = 0; i < slopes_[j].rows; ++i) sum += log(pivots_[i]);
     return sum;
+  }
+
+  // A user's term of `DiscountedError`.
+  V discounted(Index j) {
+    const View<V> E = slopes_[j], inverse = square_.corner(E.rows, E.rows);
+    const V rest = splat<V>(1 - problem_.discount);
+    receivers[j].covariance(E), mirror(E);
+    scale(inverse, E, splat<V>(-problem_.discount)), add_to_diagonal(inverse, splat<V>(1));
+    invert(inverse, column_.data());
+    const V cost = rest * inner(E, inverse);
+    multiply(E, inverse, inverse), scale(E, E, rest);
+    return cost;
   }
 
   const GeneralProblem<Real>& problem_;
@@ -231,8 +245,8 @@ class GeneralErrors {
   const bool direct_;  // A surface adds the direct links itself.
   std::optional<Relay> relay_;
   std::optional<Surface<Real, V>> surface_;
-  Matrix<V> Z_, first_slot_, directh_, MWh_;
-  std::vector<Matrix<V>> inverses_;
+  Matrix<V> Z_, first_slot_, directh_, MWh_, square_;
+  std::vector<Matrix<V>> slopes_;  // The gradient of each cost in its error covariance, unless that is I.
   std::vector<Complex<V>> column_;
   std::vector<V> pivots_;
   std::vector<Numbers> users_;

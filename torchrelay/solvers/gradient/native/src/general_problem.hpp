@@ -16,6 +16,7 @@ struct GeneralProblem : Problem<Real> {
   bool full_duplex = false, passive = false, steered = false;
   const std::complex<Real>* direct = nullptr;                     // (n, J, J, most_rx, most_tx)
   const Real *uplink_error = nullptr, *downlink_error = nullptr;  // (n, J)
+  Real discount = 0;                                              // That of `DiscountedError`, or 0 for the plain MSE.
   Layout variables{};
   std::vector<Block> precoders{};
   std::vector<Part<Real>> parts{};

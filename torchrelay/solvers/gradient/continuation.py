@@ -1,0 +1,65 @@
+"""Easier problems, by way of which a start reaches the real one.
+
+At a high SNR the interference must be nulled so exactly that a search finds it quicker to let streams go, and what it
+lets go never comes back. So a start may climb from a lower SNR, and may first minimize an error that keeps all streams.
+Source for following a solution through such a sequence: E. L. Allgower and K. Georg, "Numerical Continuation Methods".
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchrelay.model.objectives import TotalError
+from torchrelay.model.problem import Problem
+from torchrelay.model.topology import Topology
+from torchrelay.optim.formulation import Gradient
+from torchrelay.utils.linalg import identity, inverse
+from torchrelay.utils.tensors import energy
+
+DISCOUNT = 0.99
+_STEP, _LOWEST_SNR, _MOST_STEPS = 100, 20, 5
+
+
+class DiscountedError(TotalError):
+    """The sum of the MSEs if a share `d` of all interference and noise were gone: `(1 - d) tr(E (I - d E)^-1)`.
+
+    A stream's MSE levels off at 1 as the stream drowns. This one keeps the slope of `1 / SINR` for far longer.
+    """
+
+    def from_covariances(self, E: Tensor, weights: Tensor, topology: Topology) -> Tensor:
+        return self.with_gradient(E, weights, topology)[0]
+
+    def with_gradient(self, E: Tensor, weights: Tensor, topology: Topology) -> tuple[Tensor, Gradient]:
+        inverted = inverse(identity(E.shape[-1], E) - DISCOUNT * E)
+        total = super().from_covariances((1 - DISCOUNT) * E @ inverted, weights, topology)
+        return total, lambda shares: ((1 - DISCOUNT) * shares * weights)[..., None, None] * (inverted @ inverted)
+
+
+def easier_problems(problem: Problem, *, fair: bool) -> Iterator[tuple[Tensor, Problem]]:
+    """The steps of a climb, each with the draws that take it. A `fair` one ends at the real SNR, and keeps streams."""
+    if sum(problem.topology.streams) == 1:
+        return
+    steps = _steps_below(problem)
+    if fair:
+        problem = replace(problem, objective=DiscountedError("discounted"))
+    for step in reversed(range(0 if fair else 1, int(steps.max()) + 1)):
+        draws = (steps >= step).nonzero()[:, 0]
+        some = problem if len(draws) == len(problem) else problem[draws]
+        yield draws, _noisier(some, _STEP**step) if step else some
+
+
+def _steps_below(problem: Problem) -> Tensor:
+    """`(n,)`: how many steps of more noise at the receivers leave the weakest of them a fair SNR."""
+    up, down = problem.gains.unbind(1)
+    snr = down * (up if problem.topology.passive else up.clamp_max(1))
+    if problem.extras.direct is not None:
+        snr = snr + energy(problem.extras.direct.diagonal(dim1=1, dim2=2).movedim(-1, 1))
+    weakest = snr.masked_fill(problem.weights == 0, torch.inf).amin(1, keepdim=True)
+    return (weakest >= _LOWEST_SNR * _STEP ** (1 + torch.arange(_MOST_STEPS, device=snr.device))).sum(1)
+
+
+def _noisier(problem: Problem, factor: float) -> Problem:
+    quiet, errors = problem.quieter(factor**-0.5), problem.extras.downlink_error
+    return quiet if errors is None else replace(quiet, extras=quiet.extras._replace(downlink_error=errors / factor))
