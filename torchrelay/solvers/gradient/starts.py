@@ -49,14 +49,15 @@ _GENERAL_CYCLE = (
     Kind(aimed=True),
     Kind(aimed=True, partial=True, quiet=True),
     Kind(fair=True, quiet=True),
-    Kind(aimed=True, partial=True, thinned=True, quiet=True),
-    Kind(aimed=True, partial=True, focused=True, quiet=True),
+    Kind(aimed=True, partial=True, quiet=True),
     Kind(thinned=True, fair=True, quiet=True),
-    Kind(selective=True, quiet=True),
-    Kind(aimed=True, partial=True, fair=True, quiet=True),
+    Kind(aimed=True, partial=True, thinned=True, quiet=True),
+    Kind(aimed=True, partial=True, focused=True, fair=True, quiet=True),
+    Kind(selective=True),
 )
 _LEADS_DB, _NO_LEAD_DB = (-5, 20), 150
 _THIN_CHANCE, _THINNED = 0.35, 0.05
+_HARDLY_SPARED = 0.1
 
 
 def kind_of(number: int) -> Kind:
@@ -90,8 +91,9 @@ def factored_recipes(
 
 @lru_cache(256)
 def general_start(topology: Topology, relay: int, number: int, seed: int) -> tuple[Tensor, Tensor, Tensor]:
-    """`B`, the blocks of `T` and the receive directions `U` at full power, in double precision on the host."""
-    (recipe, streams), host = _recipe(topology, relay, general_kind_of(number), number, seed), torch.device("cpu")
+    """`B`, the blocks of `T`, and the `U` of `steering.py`, in double precision on the host."""
+    kind, host = general_kind_of(number), torch.device("cpu")
+    recipe, streams = _recipe(topology, relay, kind, number, seed)
     B, U = (normalized(x[0] * streams.unsqueeze(1)) * streams.amax(1)[:, None, None] for x in (recipe.B, recipe.U))
     T = topology.in_blocks(_noise(np.random.default_rng([seed, number, 1]), relay, relay_columns(topology)))
     if topology.passive:
@@ -101,7 +103,9 @@ def general_start(topology: Topology, relay: int, number: int, seed: int) -> tup
         T = T / energy(T).sum().sqrt()
     if topology.base_station:
         B, U = (x / energy(x).sum().sqrt() for x in (B, U))
-    return B, T, U
+    # A sender that cannot null all other streams would fold its own onto the one direction that leaks least.
+    nulling = min(topology.tx_antennas) >= sum(topology.streams) and not kind.fair
+    return B, T, U if nulling else _HARDLY_SPARED * U
 
 
 def _recipe(topology: Topology, relay: int, kind: Kind, number: int, seed: int) -> tuple[Recipes, Tensor]:

@@ -13,10 +13,14 @@ the dual uplink where `V_j` is the matched filter. That is the form of the optim
 Bengtsson and B. Ottersten, "Optimal multiuser transmit beamforming: a difficult problem with a simple solution
 structure", IEEE Signal Processing Magazine 31, 2014.
 
+Under a limit for each antenna, each one is then scaled to its power in `V`. That disturbs the nulls, but leaves the
+search one stiff direction for each antenna where it had two for each null.
+
 Names and stages are as in `general_errors.py`.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,14 +29,12 @@ from torchrelay.model.problem import Problem
 from torchrelay.model.signal import side_by_side
 from torchrelay.solvers.gradient.general_errors import reflection
 from torchrelay.utils.linalg import identity, inverse
-from torchrelay.utils.tensors import energy, product
+from torchrelay.utils.tensors import product
 
 
 def is_steered(problem: Problem) -> bool:
-    """Whether there is a null to keep. A limit for each antenna would be no sum of squares of `V`."""
-    topology = problem.topology
-    can_null = topology.nodes > 1 and max(topology.tx_antennas) > 1
-    return topology.passive and can_null and problem.extras.source_antenna_power is None
+    """Whether there is a null for a precoder to keep."""
+    return problem.topology.passive and problem.topology.nodes > 1 and max(problem.topology.tx_antennas) > 1
 
 
 def total_channels(problem: Problem, F: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
@@ -57,30 +59,36 @@ def steered(
     """`B`, with the gradients in `V`, `T` and `U`."""
     F, through_surface = reflection(problem.topology, T)
     A, through_channels = total_channels(problem, F)
-    L, least = _leaks(A, U), torch.finfo(V.real.dtype).tiny ** 0.5
+    L = _leaks(A, U)
     damped = _damping(L)
-    Y, power = damped(V), energy(V)[..., None, None] + least**1.5
-    c = (power / (energy(Y)[..., None, None] + least)).sqrt()
-    B = c * Y
+    Y = damped(V)
+    B, through_senders = _with_powers_of(V, Y, (2, 3))
+    if limited := problem.extras.source_antenna_power is not None:
+        B, through_antennas = _with_powers_of(V, B, (1, 3) if problem.topology.base_station else (3,))
 
     def gradient(dB: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        price = (dB.conj() * B).real.sum((-2, -1), keepdim=True) / power
-        X = damped(c * (dB - price * B))
+        dV_for_antennas, dB = through_antennas(dB) if limited else (0, dB)
+        dV_for_senders, dY = through_senders(dB)
+        X = damped(dY)
         dL = -product(L @ X, Y.mH) - product(L @ Y, X.mH)
         dL = dL.unflatten(2, (U.shape[1], -1)).transpose(1, 2)
         dT = through_surface(through_channels(product(U.unsqueeze(2), dL)))
-        return X + price * V, dT, side_by_side(A) @ side_by_side(dL).mH
+        return X + dV_for_senders + dV_for_antennas, dT, side_by_side(A) @ side_by_side(dL).mH
 
     return B, gradient
 
 
 def unsteered(problem: Problem, B: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
-    """The `V` and `U` of a design. `U` has its MMSE receivers, with the power of a dual uplink."""
+    """The `V` and `U` of a design. `U` has its MMSE receivers, with the power of a dual uplink.
+
+    Under antenna limits `U` is 0, for which `V = B`: no other `V` is known that has the same power at each antenna.
+    """
     W = problem.scored(B, F).W.to(B.dtype)
-    U = _with_energy(W, energy(W).sum(1, keepdim=True), energy(B).sum(1, keepdim=True))
+    if problem.extras.source_antenna_power is not None:
+        return B, torch.zeros_like(W)
+    U = _with_powers_of(B, W, (1, 2, 3))[0]
     L = _leaks(total_channels(problem, F)[0], U)
-    V = B + L.mH @ (L @ B)
-    return _with_energy(V, energy(V), energy(B)), U
+    return _with_powers_of(B, B + L.mH @ (L @ B), (2, 3))[0], U
 
 
 def _leaks(A: Tensor, U: Tensor) -> Tensor:
@@ -98,6 +106,19 @@ def _damping(L: Tensor) -> Callable[[Tensor], Tensor]:
     return lambda V: V - L.mH @ (inverted @ (L @ V))
 
 
-def _with_energy(X: Tensor, present: Tensor, wanted: Tensor) -> Tensor:
-    least = torch.finfo(wanted.dtype).tiny ** 0.5
-    return X * ((wanted + least**1.5) / (present + least)).sqrt()[..., None, None]
+def _with_powers_of(V: Tensor, Y: Tensor, axes: tuple[int, ...]) -> tuple[Tensor, Callable[[Tensor], Any]]:
+    """`Y` scaled to the energies of `V` over these axes, with the gradients in both."""
+    least = torch.finfo(V.real.dtype).tiny ** 0.5
+    power = _inners(V, V, axes) + least**1.5
+    c = (power / (_inners(Y, Y, axes) + least)).sqrt()
+    B = c * Y
+
+    def gradient(dB: Tensor) -> tuple[Tensor, Tensor]:
+        price = _inners(dB, B, axes) / power
+        return price * V, c * (dB - price * B)
+
+    return B, gradient
+
+
+def _inners(a: Tensor, b: Tensor, axes: tuple[int, ...]) -> Tensor:
+    return (a.conj() * b).real.sum(axes, keepdim=True)

@@ -9,6 +9,7 @@ from torch.testing import assert_close
 import torchrelay as tr
 from tests.solvers.gradient.networks import KINDS, arguments, extras_of, unit_problem
 from torchrelay.optim.search import Settings
+from torchrelay.solvers.gradient.continuation import DiscountedError
 from torchrelay.solvers.gradient.native.builds import variants
 from torchrelay.solvers.gradient.native.kernel import choose_formulation
 
@@ -25,6 +26,9 @@ GENERAL = [
     ("one_way", "surface direct station", "sum_rate"),
     ("uneven", "surface errors", "max"),
     ("large_relay", "groups direct errors", "sum"),
+    ("uneven", "surface sources", "sum_rate"),
+    ("downlink", "surface sources direct errors station", "sum"),
+    ("downlink", "groups direct station", "min_rate"),
 ]
 every_case = pytest.mark.parametrize("case", FACTORED + GENERAL, ids=" ".join)
 both_precisions = pytest.mark.parametrize(("dtype", "error"), [(torch.complex128, 1e-8), (torch.complex64, 2e-3)])
@@ -36,11 +40,20 @@ def without_gradients():
         yield
 
 
+def downlink(dtype):
+    """More antennas than streams. In all draws but two, the pairs have the same uplink."""
+    sizes = {"source_antennas": 4, "relay_antennas": 6, "destination_antennas": 1}
+    H, G = tr.rayleigh(DRAWS, pairs=3, **sizes, seed=0, dtype=dtype)
+    H[:9], H[11:] = H[:9, :1].clone(), H[11:, :1].clone()
+    return {"H": H, "G": G, "source_power": 6, "relay_power": 40}
+
+
 def twins(case, dtype=torch.complex128):
     """The formulation in torch, and in each build. One user of the first draw has no weight."""
     kind, names, objective = case
-    given = arguments(kind, DRAWS, dtype=dtype)
-    net = tr.Network(**given | extras_of(given, names))
+    given = downlink(dtype) if kind == "downlink" else arguments(kind, DRAWS, dtype=dtype)
+    limits = {"source_antenna_power": 3.2} if "sources" in names else {}
+    net = tr.Network(**given | extras_of(given, names.replace("sources", "")), **limits)
     problem = unit_problem(net, objective, torch.linspace(1, 1.4, net.topology.nodes, dtype=dtype.to_real()))
     problem.weights[0, 0] = 0
     assert "baseline" in variants(), "the native kernel was not built"
@@ -68,6 +81,17 @@ def test_starts_terms_and_design(case, dtype, error):
         assert_near(gradient(shares), expected[1](shares), error)
         for found, expected in zip(native.scored(x), plain.scored(x), strict=True):
             assert_near(found, expected, error)
+
+
+@pytest.mark.parametrize("case", [GENERAL[1], GENERAL[7]], ids=" ".join)
+@both_precisions
+def test_the_error_that_keeps_all_streams(case, dtype, error):
+    plain, builds = twins((*case[:2], DiscountedError("discounted")), dtype)
+    x = plain.varied(range(2, 3))
+    (expected, gradient), shares = plain.terms(x), torch.ones_like(x[:, :1])
+    for native in builds:
+        assert_near(native.terms(x)[0], expected, error)
+        assert_near(native.terms(x)[1](shares), gradient(shares), error)
 
 
 @every_case
@@ -100,7 +124,7 @@ def test_the_first_step_in_each_precision_and_the_end_by_its_objective(case, dty
         assert_close(found.iterations.double().median(), expected.iterations.double().median(), rtol=0.2, atol=0)
 
 
-@pytest.mark.parametrize("case", [FACTORED[2], FACTORED[6], GENERAL[3], GENERAL[8]], ids=" ".join)
+@pytest.mark.parametrize("case", [FACTORED[2], FACTORED[6], GENERAL[3], GENERAL[8], GENERAL[11]], ids=" ".join)
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 def test_a_search_does_not_depend_on_its_lane_its_neighbours_or_the_threads(case, dtype, monkeypatch):
     plain, builds = twins(case, dtype)

@@ -136,6 +136,7 @@ GeneralProblem<Real> checked_general_problem(nb::handle data) {
     problem.downlink_error = checked_field<Real>(extras, "downlink_error", {draws, nodes});
 
   problem.steered = field<bool>(data, "steered"), problem.discount = field<Real>(data, "discount");
+  problem.antenna_limits = !extras.attr("source_antenna_power").is_none();
   require(!problem.passive || (problem.full_duplex && !shape.two_way), "a surface must be one-way and full duplex");
   require(problem.passive || !problem.steered, "steered precoders must have a surface");
   problem.lay_out(base_station);

@@ -43,7 +43,7 @@ class GeneralErrors {
   }
 
   // Those of the last `evaluate`. The blocks of `F^H` lie side by side.
-  View<V> Bh(Complex<V>* x, Index j) const { return surface_ ? surface_->Bh(x, j) : problem_.Bh(x, j); }
+  View<V> Bh(Complex<V>* x, Index j) { return surface_ ? surface_->Bh(x, j) : problem_.Bh(x, j); }
   View<V> Fh() const { return surface_ ? surface_->Fh() : View<V>(relay_->blocks.sent.F); }
 
   void load(int lane, Index draw) {
@@ -59,8 +59,6 @@ class GeneralErrors {
 
   // Find the receivers at `x`, and write each user's MSE, or its negative rate.
   void evaluate(Complex<V>* x, V* costs, bool rates, bool refine) {
-    for (Index j = 0; problem_.uplink_error && j < shape_.nodes(); ++j)
-      users_[j].stray = users_[j].uplink_error * inner(problem_.Bh(x, j), problem_.Bh(x, j));
     surface_ ? reflect(x) : amplify(x);
     for (Index j = 0; j < shape_.nodes(); ++j) {
       listen(j);
@@ -72,11 +70,7 @@ class GeneralErrors {
   // Write the gradient of sum_j weights[j] costs[j] at the `x` of the last `evaluate`, whose results it uses up.
   void gradient(Complex<V>* x, const V* weights, bool rates, Complex<V>* out) {
     for (Index j = 0; j < shape_.nodes(); ++j) listen_back(j, weights[j], rates);
-    const V dnoise = surface_ ? reflect_back(x, out) : amplify_back(x, out);
-    for (Index j = 0; problem_.uplink_error && j < shape_.nodes(); ++j) {
-      const V dstray = dnoise + sum_over_hearers(j, &Numbers::dnoise);
-      add(problem_.Bh(out, j), problem_.Bh(x, j), 2 * dstray * users_[j].uplink_error);
-    }
+    surface_ ? reflect_back(x, out) : amplify_back(x, out);
   }
 
  private:
@@ -118,20 +112,32 @@ class GeneralErrors {
     return sum;
   }
 
-  // `reflect` and `amplify` fill `Z_`. On the way back it holds its own gradient, and they return that in the noise.
+  void find_strays(Complex<V>* x) {
+    for (Index j = 0; problem_.uplink_error && j < shape_.nodes(); ++j)
+      users_[j].stray = users_[j].uplink_error * inner(Bh(x, j), Bh(x, j));
+  }
+
+  // Twice the gradient in a sender's `|B|^2`, by way of its stray. `dnoise` is that in the noise which the relay hears.
+  V through_stray(Index j, V dnoise) const {
+    return 2 * (dnoise + sum_over_hearers(j, &Numbers::dnoise)) * users_[j].uplink_error;
+  }
+
+  // `reflect` and `amplify` fill `Z_`. On the way back it holds its own gradient.
   void reflect(Complex<V>* x) {
     surface_->send(x, signals(Z_), noises(Z_));
+    find_strays(x);
     gain_ = splat<V>(shape_.relay);
     for (Index j = 0; problem_.downlink_error && j < shape_.nodes(); ++j) users_[j].power = surface_->power(x, j);
   }
 
-  V reflect_back(Complex<V>* x, Complex<V>* out) {
-    surface_->send_back(x, signals(Z_), noises(Z_), sum_over_hearers(0, &Numbers::dleaving), out);
-    return V{};
+  void reflect_back(Complex<V>* x, Complex<V>* out) {
+    const auto denergy = [&](Index j) { return through_stray(j, V{}); };
+    surface_->send_back(x, signals(Z_), noises(Z_), sum_over_hearers(0, &Numbers::dleaving), denergy, out);
   }
 
   void amplify(Complex<V>* x) {
     Blocks<V>& blocks = relay_->blocks;
+    find_strays(x);
     V rho = splat<V>(1);
     for (Index j = 0; j < shape_.nodes(); ++j) {
       const User& user = shape_.users[j];
@@ -152,7 +158,7 @@ class GeneralErrors {
       users_[j].power = inner(rows_of<V>(sent.signals, shape_.users[j]), rows_of<V>(sent.signals, shape_.users[j]));
   }
 
-  V amplify_back(Complex<V>* x, Complex<V>* out) {
+  void amplify_back(Complex<V>* x, Complex<V>* out) {
     Blocks<V>& blocks = relay_->blocks;
     Sent<V>& d = relay_->d;
     const View<V> G = relay_->channels.G, dpaths = noises(Z_);
@@ -176,8 +182,8 @@ class GeneralErrors {
       const User& user = shape_.users[j];
       multiply(Bh(out, j), rows_of<V>(relay_->dSh, user), relay_->channels.uplink(user).H());
       if (direct_) multiply(Bh(out, j), columns_of<V>(first_slot_, user).H(), direct_from(user).H(), Into::kAdd);
+      if (problem_.uplink_error) add(Bh(out, j), Bh(x, j), through_stray(j, dnoise));
     }
-    return dnoise;
   }
 
   // Gather what the receiver of sender `j` gets.

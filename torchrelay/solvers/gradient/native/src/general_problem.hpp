@@ -13,7 +13,7 @@ namespace torchrelay {
 template <class Real>
 struct GeneralProblem : Problem<Real> {
   Indices blocks{};
-  bool full_duplex = false, passive = false, steered = false;
+  bool full_duplex = false, passive = false, steered = false, antenna_limits = false;
   const std::complex<Real>* direct = nullptr;                     // (n, J, J, most_rx, most_tx)
   const Real *uplink_error = nullptr, *downlink_error = nullptr;  // (n, J)
   Real discount = 0;                                              // That of `DiscountedError`, or 0 for the plain MSE.

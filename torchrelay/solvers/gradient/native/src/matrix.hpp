@@ -15,6 +15,12 @@ template <class V>
 struct Complex {
   V re{}, im{};
 
+  Complex() = default;
+  Complex(V real, V imaginary) : re(real), im(imaginary) {}
+  // GCC makes the default copies in pieces of 16 bytes, and a wider load that follows must wait for them.
+  Complex(const Complex& other) : re(other.re), im(other.im) {}
+  Complex& operator=(const Complex& other) { return re = other.re, im = other.im, *this; }
+
   Complex conj() const { return {re, -im}; }
   Complex operator+(const Complex& other) const { return {re + other.re, im + other.im}; }
   Complex operator-(const Complex& other) const { return {re - other.re, im - other.im}; }

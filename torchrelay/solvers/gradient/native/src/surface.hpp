@@ -168,7 +168,7 @@ class Surface {
     if (problem.steered) steering_.emplace(problem);
   }
 
-  View<V> Bh(Complex<V>* x, Index j) const { return steering_ ? steering_->Bh(j) : problem_.Bh(x, j); }
+  View<V> Bh(Complex<V>* x, Index j) { return steering_ ? steering_->Bh(j) : problem_.Bh(x, j); }
   View<V> Fh() const { return total_.Fh; }
   void load(int lane, Index draw) { total_.load(lane, draw); }
 
@@ -188,12 +188,14 @@ class Surface {
     return inner(Sh, Sh);
   }
 
-  // Write the gradient in `x`. `dpower` is twice that in each sender's `power`.
-  void send_back(Complex<V>* x, View<V> dsignals, View<V> dnoises, V dpower, Complex<V>* out) {
+  // Write the gradient in `x`. `dpower` is twice that in each sender's `power`, and `denergy(j)` in its `|B|^2`.
+  template <class Prices>
+  void send_back(Complex<V>* x, View<V> dsignals, View<V> dnoises, V dpower, Prices denergy, Complex<V>* out) {
     for (Index j = 0; j < shape_.nodes(); ++j) {
       const User& user = shape_.users[j];
       multiply(problem_.Bh(out, j), columns_of(dsignals, user).H(), from(total_.A, user));
       multiply(from(total_.dA, user), columns_of(dsignals, user), Bh(x, j));
+      if (problem_.uplink_error) add(problem_.Bh(out, j), Bh(x, j), denergy(j));
       if (!problem_.downlink_error) continue;
       const View<V> dSh = rows_of<V>(Sh_, user);
       scale(dSh, dSh, dpower);
