@@ -2,8 +2,10 @@
 
 `x` holds each `B_j^H`, and then `T^H` for all blocks side by side, so a row belongs to one stream and a column to one
 antenna. Every power is a sum of squares of entries of `x`, and the limits of `model/limits.py` apply to it as they are.
+Where the precoders follow a surface, as in `steering.py`, `V_j^H` stands in for `B_j^H`, and all `U_k^H` come last.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,8 +17,10 @@ from torchrelay.model.signal import relay_antenna_powers, row_energies, side_by_
 from torchrelay.optim.feasible import FeasibleSet, Part, without_implied
 from torchrelay.optim.formulation import Gradient
 from torchrelay.optim.race import Round, race
-from torchrelay.optim.search import Outcome, Settings
+from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.solvers.factors import by_sender
+from torchrelay.solvers.gradient.aiming import aimed
+from torchrelay.solvers.gradient.continuation import easier_problems
 from torchrelay.solvers.gradient.formulation import FIRST_SCALE, RelayFormulation
 from torchrelay.solvers.gradient.general_errors import (
     block_filters,
@@ -25,16 +29,17 @@ from torchrelay.solvers.gradient.general_errors import (
     relay_columns,
     relayed,
 )
-from torchrelay.solvers.gradient.starts import general_start, kind_of
+from torchrelay.solvers.gradient.starts import general_kind_of, general_start, leader_of
+from torchrelay.solvers.gradient.steering import is_steered, steered, unsteered
 from torchrelay.solvers.naive import naive_design
 from torchrelay.utils.devices import to_double
 from torchrelay.utils.linalg import identity, solution
 from torchrelay.utils.tensors import energy
 
-_ROUNDS = Round(10, 8), Round(26, 6), Round(50, 0)
-# A sum has an optimum for each choice of streams to give up.
-_ROUNDS_FOR_A_SUM = Round(18, 6), Round(42, 4), Round(82, 0)
+# The starts double until six agree, or the first four do.
+_ROUNDS = tuple(Round(starts, min(starts, 6)) for starts in (4, 8, 16, 32, 64, 128))
 _FINALISTS = 3
+_STEP_ITERATIONS, _STEP_TOLERANCE = 150, 5e-3  # for each step of a climb
 _MOST_HALVINGS = 5
 
 
@@ -43,7 +48,7 @@ class General(RelayFormulation):
     @property
     def sizes(self) -> tuple[list[float], float]:
         transmitters = 1 if self.problem.topology.base_station else self.problem.topology.nodes
-        return [1] * (transmitters + 1), FIRST_SCALE * transmitters
+        return [1] * (transmitters + 1 + is_steered(self.problem)), FIRST_SCALE * transmitters
 
     @cached_property
     def feasible_set(self) -> FeasibleSet:
@@ -56,7 +61,9 @@ class General(RelayFormulation):
         antennas = topology.in_blocks(used.new_ones(self.problem.H.shape[-2], 1)).flatten()
         at_relay = without_implied(relay_limits(topology, extras, like), antennas)
         relay = Part((1, relay_columns(topology), len(antennas), 2), like.new_ones(1), at_relay, typical=0)
-        return FeasibleSet((sources, relay), self.sizes[1])
+        directions = topology.nodes * max(topology.streams), max(topology.rx_antennas)
+        receivers = [Part((1, *directions, 2), like.new_ones(1), (), typical=0)] if is_steered(self.problem) else []
+        return FeasibleSet((sources, relay, *receivers), self.sizes[1])
 
     @cached_property
     def _uplinks(self) -> Tensor:
@@ -80,27 +87,47 @@ class General(RelayFormulation):
     def _downlinks(self) -> Tensor:
         return self.problem.topology.in_blocks(self.problem.G.flatten(1, 2).mT)
 
-    def pack(self, B: Tensor, T: Tensor) -> Tensor:
-        return torch.cat([torch.view_as_real(part.mH.resolve_conj()).flatten(1) for part in (B, T.flatten(1, 2))], 1)
+    def pack(self, B: Tensor, T: Tensor, *U: Tensor) -> Tensor:
+        parts = B, T.flatten(1, 2), *U
+        return torch.cat([torch.view_as_real(part.mH.resolve_conj()).flatten(1) for part in parts], 1)
+
+    def _matrices(self, x: Tensor) -> tuple[Tensor, ...]:
+        """The inverse of `pack`."""
+        Bh, Th, *Uh = (torch.complex(part[..., 0], -part[..., 1]) for part in self.feasible_set.split(x))
+        B, *U = (part.reshape(len(x), self.problem.topology.nodes, -1, part.shape[-1]).mT for part in (Bh, *Uh))
+        return B, Th[:, 0].mT.unflatten(1, self._uplinks.shape[2:4]), *U
+
+    def _unpacked(self, x: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor, Tensor], Tensor]]:
+        """`B` and `T`, with the gradient in `x`."""
+        V, T, *U = self._matrices(x)
+        if not U:
+            return V, T, self.pack
+        B, through_steering = steered(self.problem, V, T, *U)
+
+        def gradient(dB: Tensor, dT: Tensor) -> Tensor:
+            dV, dT_through_B, dU = through_steering(dB)
+            return self.pack(dV, dT + dT_through_B, dU)
+
+        return B, T, gradient
 
     def unpack(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """`B`, and `T` in blocks."""
-        Bh, Th = (torch.complex(part[..., 0], -part[..., 1]) for part in self.feasible_set.split(x))
-        B = Bh.reshape(len(x), self.problem.topology.nodes, -1, Bh.shape[-1]).mT
-        return B, Th[:, 0].mT.unflatten(1, self._uplinks.shape[2:4])
+        return self._unpacked(x)[:2]
 
     def terms(self, x: Tensor) -> tuple[Tensor, Gradient]:
-        problem = self.problem
-        E, through_errors = error_covariances(problem, self.shrunk_uplinks[0], self._downlinks, *self.unpack(x))
+        problem, (B, T, through_variables) = self.problem, self._unpacked(x)
+        E, through_errors = error_covariances(problem, self.shrunk_uplinks[0], self._downlinks, B, T)
         terms, through_objective = problem.objective.with_gradient(E, problem.weights, problem.topology)
-        return terms, lambda weights: self.pack(*through_errors(through_objective(weights)))
+        return terms, lambda weights: through_variables(*through_errors(through_objective(weights)))
 
     def design(self, x: Tensor) -> tuple[Tensor, Tensor]:
         B, T = self.unpack(x)
         return B, self.problem.topology.as_relay(relayed(self.problem, self._uplinks.flatten(2, 3), B, T)[0].F)
 
     def point(self, B: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
-        return (x := self.pack(B, self._relay_variables(B, F))), self.at(x).multipliers
+        V, *U = unsteered(self.problem, B, F) if is_steered(self.problem) else (B,)
+        x = self.pack(V, self._relay_variables(B, F), *U)
+        return x, self.at(x).multipliers
 
     def _relay_variables(self, B: Tensor, F: Tensor) -> Tensor:
         """The `T` of a design, less any noise that `F` forwards from outside the span of the signals."""
@@ -129,18 +156,56 @@ class General(RelayFormulation):
         return problem.score(problem.scored(*naive_design(problem)))
 
     def smooth_start(self) -> Tensor:
-        """The naive relay with the first start's precoders, since a base station's naive ones are all alike."""
-        problem = self.problem
-        return self.point(*problem.feasible(self.unpack(self.varied(range(1)))[0], naive_design(problem)[1]))[0]
+        """The first start, with the naive relay if it amplifies. A base station's naive precoders are all alike."""
+        problem, x = self.problem, self.varied(range(1))
+        if problem.topology.passive:
+            return self.feasible_set.project(x, self.feasible_set.touching(x, -torch.inf))[0]
+        return self.point(*problem.feasible(self.unpack(x)[0], naive_design(problem)[1]))[0]
 
     def varied(self, numbers: range) -> Tensor:
-        problem = self.problem
+        problem, kinds = self.problem, [general_kind_of(number) for number in numbers]
         each = [general_start(problem.topology, problem.H.shape[-2], number, self.seed) for number in numbers]
-        x = self.pack(*map(torch.stack, zip(*each, strict=True)))
+        B, T, U = map(torch.stack, zip(*each, strict=True))
+        x = self.pack(B, T, U) if is_steered(problem) else self.pack(B, T)
         x = x.to(problem.weights.dtype).to(problem.H.device).unsqueeze(1).repeat(1, len(problem), 1)
-        for start in (start for start, number in zip(x, numbers, strict=True) if kind_of(number).focused):
+        for start in (start for start, kind in zip(x, kinds, strict=True) if kind.focused):
             self.feasible_set.split(start)[0].view(len(problem), problem.topology.nodes, -1).mul_(self._back_off)
+        if problem.topology.passive and (chosen := [i for i, kind in enumerate(kinds) if kind.aimed]):
+            priorities = torch.cat([self._priorities(numbers[i]) for i in chosen])
+            x[chosen] = self.aimed(x[chosen].flatten(0, 1), priorities).unflatten(0, (len(chosen), -1))
         return x.flatten(0, 1)
+
+    def aimed(self, x: Tensor, priorities: Tensor) -> Tensor:
+        """Turn these starts of a surface towards the pairs with `priorities`. Both come start by start."""
+        problem = self.problem[torch.arange(len(x), device=x.device) % len(self)]
+        return self.pack(*aimed(problem, priorities, *self._matrices(x)))
+
+    def _priorities(self, number: int) -> Tensor:
+        problem = self.problem
+        if not general_kind_of(number).partial:
+            return (problem.weights > 0).to(problem.weights.dtype)
+        strongest_first = (problem.gains.prod(1) * (problem.weights > 0)).argsort(dim=1, descending=True, stable=True)
+        leaders = strongest_first[:, leader_of(number) % problem.topology.nodes]
+        return identity(problem.topology.nodes, problem.weights)[leaders]
+
+    def starts(self, numbers: range, settings: Settings) -> Starts:
+        x = self.varied(numbers).unflatten(0, (len(numbers), -1))
+        for fair in False, True:
+            if chosen := [i for i, kind in enumerate(map(general_kind_of, numbers)) if kind.quiet and kind.fair == fair]:
+                x[chosen] = self._climbed(x[chosen], settings, fair=fair)
+        starts = self.at(x.flatten(0, 1))
+        if self.problem.init is not None and 0 in numbers:
+            first = self.given_or(x[0])
+            starts.x[: len(self)], starts.multipliers[: len(self)] = first.x, first.multipliers
+        return starts
+
+    def _climbed(self, x: Tensor, settings: Settings, *, fair: bool) -> Tensor:
+        """`x` is `(starts, n, size)`."""
+        short = Settings(min(settings.iterations, _STEP_ITERATIONS), _STEP_TOLERANCE, settings.memory)
+        for draws, problem in easier_problems(self.problem, fair=fair):
+            easier = self.on(problem)
+            x[:, draws] = easier.search(easier.at(x[:, draws].flatten(0, 1)), short).x.unflatten(0, (len(x), -1))
+        return x
 
     @cached_property
     def _back_off(self) -> Tensor:
@@ -153,4 +218,4 @@ class General(RelayFormulation):
         return (shares.log2() / 2).round().clamp_min(-_MOST_HALVINGS).exp2().unsqueeze(-1)
 
     def best(self, settings: Settings) -> Outcome:
-        return race(self, _ROUNDS if self.term_count > 1 else _ROUNDS_FOR_A_SUM, settings, _FINALISTS)
+        return race(self, _ROUNDS, settings, _FINALISTS)
