@@ -26,6 +26,8 @@ SECTIONS = (
     "conic",
     "quality",
     "devices",
+    "stated",
+    "scoring",
     "bound",
     "release",
     "threads",

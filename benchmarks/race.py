@@ -14,10 +14,11 @@ from benchmarks.goal import GOAL, best_known, least_effort
 from benchmarks.peers.roster import Peer
 from benchmarks.peers.runner import Runner
 from benchmarks.scenarios import DEVICES, Scenario
+from benchmarks.statements import Statement
 from benchmarks.timing import Sample, in_turns
 
-_FIRST_EFFORT, _MOST_EFFORT = 64, 2000  # ours, as 1 over the tolerance
-_MOST_STARTS = 16
+_FIRST_EFFORT, MOST_EFFORT = 64, 2000  # ours, as 1 over the tolerance
+MOST_STARTS = 16
 _ROUNDS, _PATIENCE = 4, 2
 METHOD = f"""\
 Our loosest tolerance and each peer's fewest steps, to within {Bench.resolution - 1:.0%}, at which the mean cost is
@@ -62,7 +63,7 @@ def own_entry(
     def run(effort: int, starts: int) -> Sample:
         return call(tolerance=1 / effort, restarts=starts - 1, kernel=kernel)
 
-    starts, effort, first = _searched(bench, run, 1, guess or _FIRST_EFFORT, _MOST_EFFORT, _MOST_STARTS)
+    starts, effort, first = searched(bench, run, 1, guess or _FIRST_EFFORT, MOST_EFFORT, MOST_STARTS)
     settings = {"starts": starts, "tolerance": f"{1 / effort:.2g}"}
     return Entry(count, effort, partial(run, starts=starts), first, settings)
 
@@ -71,8 +72,8 @@ def peer_entry(bench: Bench, scenario: Scenario, peer: Peer, pinned: Executor | 
     draws, guess, settings, starts = peer.tunings[scenario.name]
     runner = Runner(bench, scenario, peer, draws, pinned)
     run = partial(runner, settings=settings)
-    most_starts = _MOST_STARTS if scenario in DEVICES else 1  # Elsewhere it has our first start, which suffices.
-    starts, steps, first = _searched(bench, run, starts, guess, peer.most_steps, most_starts)
+    most_starts = MOST_STARTS if scenario in DEVICES else 1  # Elsewhere it has our first start, which suffices.
+    starts, steps, first = searched(bench, run, starts, guess, peer.most_steps, most_starts)
     return Entry(len(runner.network), steps, partial(run, starts=starts), first, {"starts": starts} | settings)
 
 
@@ -84,7 +85,9 @@ def raced(bench: Bench, entries: Mapping[str, Entry]) -> dict[str, Row]:
     return {name: _row(name, entry, samples[name]) for name, entry in entries.items()}
 
 
-def against(what: str, scenario: Scenario, ours: Row, peers: Iterable[Row], limit: float, aim: float | None) -> Target:
+def against(
+    what: str, scenario: Scenario | Statement, ours: Row, peers: Iterable[Row], limit: float, aim: float | None
+) -> Target:
     """The fastest peer's time over ours. One that fell short needs longer than it had, so its time is a lower bound."""
     rival = min(peers, key=lambda row: row["ms a draw"])
     ratio = rival["ms a draw"] / ours["ms a draw"] if ours["within 1%"] == "yes" else None
@@ -106,7 +109,7 @@ def _own_call(
     return len(best), call if process is None else lambda **options: process.submit(call, **options).result()
 
 
-def _searched(
+def searched(
     bench: Bench, run: Callable[..., Sample], starts: int, guess: int, most: int, most_starts: int
 ) -> tuple[int, int, Sample]:
     """Add starts until some effort meets the goal, and then for as long as that saves time."""

@@ -13,13 +13,17 @@ from torch.testing import assert_close
 import torchrelay as tr
 from benchmarks.__main__ import main
 from benchmarks.baseline import installed
+from benchmarks.bench import Bench
 from benchmarks.findings import Target
 from benchmarks.goal import GOAL, least_effort
+from benchmarks.peers import stated
 from benchmarks.peers.roster import ADAM, JAX_ADAM, JAX_LBFGS, JAX_RELAYS, JAX_SURFACE, SLSQP, WMMSE
 from benchmarks.peers.runner import timed_design
 from benchmarks.peers.task import task_for, within_limits
 from benchmarks.processes import on_one_core, with_library_from
 from benchmarks.scenarios import DEVICES, DIRECT, RELAYS, SCENARIOS, SURFACE, Scenario
+from benchmarks.sections import scoring
+from benchmarks.statements import PROTECTED, STATEMENTS
 
 ONE_WAY, TWO_WAY = Scenario("one-way", 2, 2, 3, 2, spread_db=10), Scenario("two-way", 2, 1, 3, 2, two_way=True)
 # The JAX peers share their model, and each case costs a compilation.
@@ -48,6 +52,18 @@ def test_a_peer_lowers_the_objective_of_the_library(peer, scenario, pinned):
     first, last = ((pinned.submit(call).result() if peer.uses_jax else call())[1] for call in calls)
     before, after = (scenario.cost(network, *within_limits(network, design)) for design in (first, last))
     assert_close(torch.tensor(last.cost).view(starts, -1).amin(0).double(), after, rtol=1e-3, atol=0)
+    assert (after < 0.98 * before).all()
+
+
+@pytest.mark.parametrize("statement", STATEMENTS, ids=lambda x: x.name)
+@pytest.mark.parametrize("peer", stated.PEERS, ids=lambda x: x.name)
+def test_a_peer_of_minimize_lowers_the_stated_objective_within_the_constraints(peer, statement):
+    runner = stated.StatedRunner(Bench(torch.device("cpu")), statement, peer, 2)
+    _, steps, settings, _ = peer.tunings[statement.name]
+    first, last = (runner.designed(count, settings, 2)[1:] for count in (0, steps))
+    before, after = (statement.cost(runner.data, B, F) for B, F, _ in (first, last))
+    assert_close(last[2].double(), after if statement is PROTECTED else -1 / after, rtol=1e-4, atol=0)
+    assert before.isfinite().all()
     assert (after < 0.98 * before).all()
 
 
@@ -80,6 +96,11 @@ def test_a_quick_run_writes_its_report_and_every_contender_beats_the_naive_desig
     assert max(ratios["Adam"], ratios["SLSQP"], ratios["torch, complex64"]) <= GOAL
     assert "| memory beyond inputs and outputs |" in (tmp_path / "results.md").read_text()
     assert (tmp_path / "contest.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_quick_run_scores_every_network(tmp_path):
+    main(["--quick", "--output", str(tmp_path), "--only", "scoring"])
+    assert {row["network"] for row in rows(tmp_path / "scoring.csv")} == set(scoring.CASES)
 
 
 @pytest.mark.parametrize("guess", [1, 16, 500])

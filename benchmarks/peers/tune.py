@@ -1,4 +1,4 @@
-"""Tune the peers, and print entries for `roster.py`. Run it again when our start or a scenario changes.
+"""Tune the peers, and print entries for `roster.py` or `stated.py`. Run it again when a start or a scenario changes.
 
 The search begins at the roster's settings and is local, so try others too: a maximum that starts very soft, with a
 `hardening` of 30 or more, takes a fraction of the steps of one that starts sharp. It leaves the number of
@@ -13,17 +13,19 @@ import torch
 
 from benchmarks.bench import Bench
 from benchmarks.goal import least_effort
+from benchmarks.peers import stated
 from benchmarks.peers.roster import Tuning
 from benchmarks.peers.runner import Runner
 from benchmarks.processes import on_one_core
 from benchmarks.scenarios import DEVICES, SCENARIOS
+from benchmarks.statements import STATEMENTS
 
 _FACTORS = 2, 1.4
 _GAIN = 1e-4
-_COSTLY = "memory", "sweeps", "iterations", "group"
+_BY_HAND = "memory", "sweeps", "iterations", "group", "order"
 
 
-def tuned(run: Runner, tuning: Tuning) -> tuple[Tuning, float]:
+def tuned(run: Runner | stated.StatedRunner, tuning: Tuning) -> tuple[Tuning, float]:
     """Scale one setting at a time while that lowers the cost, then fit the steps; first coarsely, then finely."""
     steps, settings = tuning.steps, tuning.settings
 
@@ -37,12 +39,12 @@ def tuned(run: Runner, tuning: Tuning) -> tuple[Tuning, float]:
 
     for factor in _FACTORS:
         best = ratio(steps, settings)
-        for name in (name for name in settings if name not in _COSTLY):
+        for name in (name for name in settings if name not in _BY_HAND):
             before = settings
             for change in (factor, 1 / factor):
                 while True:
                     tried = settings | {name: float(f"{settings[name] * change:.2g}")}
-                    if (found := ratio(steps, tried)) > best - _GAIN:
+                    if (found := ratio(steps, tried)) >= best - _GAIN:
                         break
                     best, settings = found, tried
                 if settings is not before:
@@ -56,16 +58,19 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=32, help="the first of those that are measured")
     parser.add_argument("--peer", default="", help="only those whose names begin so")
     parser.add_argument("--scenario", default="", help="only those whose names begin so")
+    parser.add_argument("--stated", action="store_true", help="the peers of `minimize`, in place of those of `solve`")
     arguments = parser.parse_args()
     bench = Bench(torch.device("cpu"), draws=arguments.draws)
+    peers = stated.PEERS if arguments.stated else bench.peers
     torch.set_num_threads(1)
     with on_one_core() as pinned:
-        for peer in (peer for peer in bench.peers if peer.name.startswith(arguments.peer)):
+        for peer in (peer for peer in peers if peer.name.startswith(arguments.peer)):
             print(peer.name)
-            scenarios = [each for each in (*SCENARIOS, *DEVICES) if each.name in peer.tunings]
+            scenarios = [each for each in (*SCENARIOS, *DEVICES, *STATEMENTS) if each.name in peer.tunings]
             for scenario in (each for each in scenarios if each.name.startswith(arguments.scenario)):
                 tuning = peer.tunings[scenario.name]
-                tuning, ratio = tuned(Runner(bench, scenario, peer, tuning.draws, pinned), tuning)
+                runner = stated.StatedRunner if arguments.stated else partial(Runner, pinned=pinned)
+                tuning, ratio = tuned(runner(bench, scenario, peer, tuning.draws), tuning)
                 print(f'    "{scenario.name}": Tuning{tuple(tuning)},  # {ratio:.4f} of the best known', flush=True)
 
 
