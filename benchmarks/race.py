@@ -17,7 +17,7 @@ from benchmarks.scenarios import DEVICES, Scenario
 from benchmarks.statements import Statement
 from benchmarks.timing import Sample, in_turns
 
-_FIRST_EFFORT, MOST_EFFORT = 64, 2000  # ours, as 1 over the tolerance
+_FIRST_EFFORT, _MOST_EFFORT = 64, 2000  # ours, as 1 over the tolerance
 MOST_STARTS = 16
 _ROUNDS, _PATIENCE = 4, 2
 METHOD = f"""\
@@ -63,7 +63,7 @@ def own_entry(
     def run(effort: int, starts: int) -> Sample:
         return call(tolerance=1 / effort, restarts=starts - 1, kernel=kernel)
 
-    starts, effort, first = searched(bench, run, 1, guess or _FIRST_EFFORT, MOST_EFFORT, MOST_STARTS)
+    starts, effort, first = searched(bench, run, 1, guess or _FIRST_EFFORT, _MOST_EFFORT, MOST_STARTS)
     settings = {"starts": starts, "tolerance": f"{1 / effort:.2g}"}
     return Entry(count, effort, partial(run, starts=starts), first, settings)
 
@@ -116,10 +116,11 @@ def searched(
     found = []
     for count in range(starts, most_starts + 1):
         tried = cache(partial(run, starts=count))
-        guess = least_effort(lambda effort, at=tried: at(effort)["over best"], guess, most, bench.resolution)
-        if found and found[-1][2]["over best"] <= GOAL and tried(guess)["seconds"] > found[-1][2]["seconds"]:
+        effort = least_effort(lambda effort, at=tried: at(effort)["over best"], guess, most, bench.resolution)
+        guess = guess if effort == most else effort
+        if found and found[-1][2]["over best"] <= GOAL and tried(effort)["seconds"] > found[-1][2]["seconds"]:
             break
-        found.append((count, guess, tried(guess)))
+        found.append((count, effort, tried(effort)))
     return found[-1]
 
 

@@ -4,8 +4,9 @@ All fading is Rayleigh, and all noise has power 1.
 """
 
 from collections.abc import Callable
-from functools import cache
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,8 @@ from torch import Tensor
 
 import torchrelay as tr
 from benchmarks.bench import Bench
+from benchmarks.timing import Sample, timed
+from torchrelay.solvers.minimize import Minimum
 
 DRAWS = 256
 PAIR_POWER, RELAY_POWER, MOST_INTERFERENCE = 10.0, 100.0, 1.0
@@ -23,7 +26,8 @@ Data = dict[str, Any]
 Function = Callable[[dict[str, Any], Data], Tensor]
 
 
-class Statement(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Statement:
     name: str
     links: dict[str, tuple[tuple[int, ...], Any]]
     """Each channel's shape, and the mean gain of an entry in dB, which may differ by row."""
@@ -42,7 +46,7 @@ class Statement(NamedTuple):
             channels[name] = torch.from_numpy(entries * 10 ** (np.c_[decibels] / 20)).to(device, torch.complex64)
         return channels
 
-    def minimize(self, data: Data, solver: tr.ProjectedGradient | None = None) -> Any:
+    def minimize(self, data: Data, solver: tr.ProjectedGradient | None = None) -> Minimum:
         variables = {"design": tr.sets.Designs(data["network"])}
         return tr.minimize(self.objective, variables, data, subject_to=self.subject_to, solver=solver)
 
@@ -125,13 +129,23 @@ STATEMENTS = PROTECTED, EFFICIENCY, SECRECY
 
 
 @cache
-def _best_known(bench: Bench, name: str) -> Tensor:
-    statement = next(each for each in STATEMENTS if each.name == name)
-    data = statement.data(**statement.channels(min(bench.count(), DRAWS), bench.device))
-    long = tr.ProjectedGradient(tolerance=1e-3, restarts=statement.starts - 1, seed=1)
-    return torch.minimum(*(statement.cost(data, *statement.minimize(data, s).x["design"]) for s in (long, None)))
+def drawn(bench: Bench, statement: Statement) -> Data:
+    return statement.data(**statement.channels(min(bench.count(), DRAWS), bench.device))
+
+
+@cache
+def default_call(bench: Bench, statement: Statement) -> tuple[Sample, Minimum]:
+    """It is slow, so one run serves for the best known designs and as its first turn."""
+    return timed(partial(statement.minimize, drawn(bench, statement)))
+
+
+@cache
+def _best_known(bench: Bench, statement: Statement) -> Tensor:
+    data, long = drawn(bench, statement), tr.ProjectedGradient(tolerance=1e-3, restarts=statement.starts - 1, seed=1)
+    found = statement.minimize(data, long), default_call(bench, statement)[1]
+    return torch.minimum(*(statement.cost(data, *each.x["design"]) for each in found))
 
 
 def over_best(bench: Bench, statement: Statement, data: Data, B: Tensor, F: Tensor) -> float:
     """The mean ratio to the best known, for the `data` of the first draws. It is infinite unless all are feasible."""
-    return float((statement.cost(data, B, F) / _best_known(bench, statement.name)[: len(B)]).mean())
+    return float((statement.cost(data, B, F) / _best_known(bench, statement)[: len(B)]).mean())

@@ -1,6 +1,7 @@
 """The peers of `tr.minimize`: Adam with a penalty, and SLSQP. Both keep each draw's best feasible iterate.
 
-`python -m benchmarks.peers.tune --stated` finds their settings. Try `starts` and the penalty's `order` by hand.
+`python -m benchmarks.peers.tune --stated --draws 256` finds their settings. Try the number of starts and the
+penalty's `order` by hand.
 """
 
 import math
@@ -172,34 +173,35 @@ ADAM = Peer(
     {
         "protected receiver": Tuning(
             256,
-            106,
+            91,
             {
-                "rate": 0.028,
-                "balance": 1,
+                "rate": 0.02,
+                "balance": 2.8,
                 "friction": 0.2,
                 "forgetting": 0.29,
-                "sharpness": 70,
-                "hardening": 84,
+                "sharpness": 140,
+                "hardening": 200,
                 "weight": 1.2,
-                "growth": 12,
+                "growth": 48,
                 "margin": 0.02,
                 "order": 2,
-                "shield": 10,
+                "shield": 4.2,
             },
         ),
         "energy efficiency": Tuning(
             256,
-            81,
+            40,
             {
-                "rate": 0.06,
+                "rate": 0.084,
                 "balance": 10,
-                "friction": 0.14,
+                "friction": 0.2,
                 "forgetting": 0.2,
                 "weight": 0.25,
-                "growth": 3,
+                "growth": 2.9,
                 "margin": 0.0025,
                 "order": 1,
             },
+            2,
         ),
         "secrecy": Tuning(256, 36, {"rate": 0.1, "balance": 6, "friction": 0.28, "forgetting": 0.28}),
     },
@@ -210,7 +212,7 @@ SLSQP = Peer(
     300,
     {
         "protected receiver": Tuning(16, 24, {"rate": 0.71, "balance": 1, "margin": 0.003, "shield": 1.8}),
-        "energy efficiency": Tuning(32, 43, {"rate": 0.7, "balance": 16, "margin": 0.003}),
+        "energy efficiency": Tuning(32, 40, {"rate": 0.25, "balance": 12, "margin": 0.0025}),
         "secrecy": Tuning(32, 19, {"rate": 0.1, "balance": 8}),
     },
 )

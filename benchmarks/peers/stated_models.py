@@ -105,7 +105,7 @@ class Protected(Model):
 
     @staticmethod
     def _loads(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """From the energy of each output: the noise against which the destinations hear them."""
+        """From each output's energy: the relay's power, each interference over its limit, and the back-off."""
         power = rows[:, 8:].sum(1, keepdim=True)
         loads = rows[:, 6:8] / power
         return power, loads, (loads.detach().amax(1, keepdim=True) * (1 + _ROUNDING)).clamp_min(1)

@@ -7,11 +7,12 @@ from benchmarks.bench import Bench
 from benchmarks.findings import Findings, Table
 from benchmarks.peers.roster import Peer
 from benchmarks.peers.stated import PEERS, StatedRunner
-from benchmarks.race import METHOD, MOST_EFFORT, MOST_STARTS, Entry, against, raced, searched
-from benchmarks.statements import DRAWS, STATEMENTS, Statement, over_best
+from benchmarks.race import METHOD, MOST_STARTS, Entry, against, raced, searched
+from benchmarks.statements import STATEMENTS, Statement, default_call, drawn, over_best
 from benchmarks.timing import Sample, timed
+from torchrelay.solvers.minimize import Minimum
 
-_FIRST_EFFORT = 100
+_FIRST_EFFORT, _MOST_EFFORT = 100, 1000  # ours, as 1 over the tolerance
 _NOTE = f"""\
 The cost is the worst user's MSE, or 1 over the energy efficiency or the secrecy rate. It is infinite for a draw that
 misses a constraint. Ours is the whole call of `minimize`. It and Adam run in complex64. A peer has a plain model and
@@ -30,21 +31,23 @@ def measure(bench: Bench) -> Findings:
 
 
 def _own_entries(bench: Bench, statement: Statement) -> dict[str, Entry]:
-    draws = min(bench.count(), DRAWS)
-    data = statement.data(**statement.channels(draws, bench.device))
+    data = drawn(bench, statement)
+    draws = len(data["network"])
 
-    def call(solver: tr.ProjectedGradient | None) -> Sample:
-        sample, found = timed(partial(statement.minimize, data, solver), bench.fill)
+    def scored(sample: Sample, found: Minimum) -> Sample:
         ratio = over_best(bench, statement, data, *found.x["design"])
         return sample | {"over best": ratio, "steps": float(found.iterations.double().mean())}
+
+    def call(solver: tr.ProjectedGradient | None) -> Sample:
+        return scored(*timed(partial(statement.minimize, data, solver), bench.fill))
 
     def run(effort: int, starts: int) -> Sample:
         return call(tr.ProjectedGradient(tolerance=1 / effort, restarts=starts - 1))
 
-    starts, effort, first = searched(bench, run, 1, _FIRST_EFFORT, MOST_EFFORT, MOST_STARTS)
+    starts, effort, first = searched(bench, run, 1, _FIRST_EFFORT, _MOST_EFFORT, MOST_STARTS)
     settings = {"starts": starts, "tolerance": f"{1 / effort:.2g}"}
     return {
-        "default call": Entry(draws, None, call, call(None), {}),
+        "default call": Entry(draws, None, call, scored(*default_call(bench, statement)), {}),
         "ours": Entry(draws, effort, partial(run, starts=starts), first, settings),
     }
 
