@@ -5,6 +5,7 @@ from functools import partial
 import torchrelay as tr
 from benchmarks.bench import Bench
 from benchmarks.findings import Findings, Table
+from benchmarks.goal import GOAL
 from benchmarks.peers.roster import Peer
 from benchmarks.peers.stated import PEERS, StatedRunner
 from benchmarks.race import METHOD, MOST_STARTS, Entry, against, raced, searched
@@ -57,5 +58,7 @@ def _peer_entry(bench: Bench, statement: Statement, peer: Peer) -> Entry:
     runner = StatedRunner(bench, statement, peer, draws)
     run = partial(runner, settings=settings)
     run(1)  # Imports are not timed.
-    starts, steps, first = searched(bench, run, starts, guess, peer.most_steps, starts + 1)
+    starts, steps, first = searched(bench, run, starts, guess, peer.most_steps, starts)
+    if first["over best"] > GOAL:  # Otherwise the tuned number stands, which a slow spell could unseat.
+        starts, steps, first = searched(bench, run, starts + 1, guess, peer.most_steps, starts + 2)
     return Entry(runner.draws, steps, partial(run, starts=starts), first, {"starts": starts} | settings)
