@@ -114,7 +114,8 @@ def family(seed: int, draws: int) -> Family:
         "plain": {},
         "direct": {"direct": direct},
         "errors": errors,
-        "antenna limits": at_sources | {"relay_antenna_power": relay_power[:, None] / relay * linear(0, 2, draws, relay)},
+        "antenna limits": at_sources
+        | {"relay_antenna_power": relay_power[:, None] / relay * linear(0, 2, draws, relay)},
         "relays": {"relay_block_size": size, "relay_block_power": relay_power[:, None] * size / relay},
         "repeaters": {"relay_block_size": 1, "full_duplex": True, "direct": direct},
         "surface": surface,

@@ -2,7 +2,7 @@
 
 At a high SNR the interference must be nulled so exactly that a search finds it quicker to let streams go, and what it
 lets go never comes back. So a start may climb from a lower SNR, and may first minimize an error that keeps all streams.
-Source for following a solution through such a sequence: E. L. Allgower and K. Georg, "Numerical Continuation Methods".
+The method is known as continuation, or homotopy.
 """
 
 from collections.abc import Iterator
@@ -37,11 +37,12 @@ class DiscountedError(TotalError):
         return total, lambda shares: ((1 - DISCOUNT) * shares * weights)[..., None, None] * (inverted @ inverted)
 
 
-def easier_problems(problem: Problem, *, fair: bool) -> Iterator[tuple[Tensor, Problem]]:
+def easier_problems(problem: Problem, *, fair: bool, most_steps: int = _MOST_STEPS) -> Iterator[tuple[Tensor, Problem]]:
     """The steps of a climb, each with the draws that take it. A `fair` one ends at the real SNR, and keeps streams."""
     if sum(problem.topology.streams) == 1:
         return
-    steps = _steps_below(problem)
+    weakest = _snr(problem).masked_fill(problem.weights == 0, torch.inf).amin(1, keepdim=True)
+    steps = (weakest >= _LOWEST_SNR * _STEP ** (1 + torch.arange(most_steps, device=weakest.device))).sum(1)
     if fair:
         problem = replace(problem, objective=DiscountedError("discounted"))
     for step in reversed(range(0 if fair else 1, int(steps.max()) + 1)):
@@ -50,14 +51,16 @@ def easier_problems(problem: Problem, *, fair: bool) -> Iterator[tuple[Tensor, P
         yield draws, _noisier(some, _STEP**step) if step else some
 
 
-def _steps_below(problem: Problem) -> Tensor:
-    """`(n,)`: how many steps of more noise at the receivers leave the weakest of them a fair SNR."""
-    up, down = problem.gains.unbind(1)
-    snr = down * (up if problem.topology.passive else up.clamp_max(1))
-    if problem.extras.direct is not None:
-        snr = snr + energy(problem.extras.direct.diagonal(dim1=1, dim2=2).movedim(-1, 1))
-    weakest = snr.masked_fill(problem.weights == 0, torch.inf).amin(1, keepdim=True)
-    return (weakest >= _LOWEST_SNR * _STEP ** (1 + torch.arange(_MOST_STEPS, device=snr.device))).sum(1)
+def is_loud(problem: Problem) -> Tensor:
+    """`(n,)`: whether some receiver could take a step down, so that it may need exact nulls."""
+    return (_snr(problem).amax(1) >= _LOWEST_SNR * _STEP) & (sum(problem.topology.streams) > 1)
+
+
+def _snr(problem: Problem) -> Tensor:
+    """`(n, J)`: about the most that each receiver could get of its signal, over its own noise."""
+    (up, down), direct = problem.gains.unbind(1), problem.extras.direct
+    relayed = down * (up if problem.topology.passive else up.clamp_max(1))
+    return relayed if direct is None else relayed + energy(direct.diagonal(dim1=1, dim2=2).movedim(-1, 1))
 
 
 def _noisier(problem: Problem, factor: float) -> Problem:

@@ -5,7 +5,7 @@ antenna. Every power is a sum of squares of entries of `x`, and the limits of `m
 Where the precoders follow a surface, as in `steering.py`, `V_j^H` stands in for `B_j^H`, and all `U_k^H` come last.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,14 +13,15 @@ import torch
 from torch import Tensor
 
 from torchrelay.model.limits import relay_limits, source_limits
+from torchrelay.model.problem import Problem
 from torchrelay.model.signal import relay_antenna_powers, row_energies, side_by_side
 from torchrelay.optim.feasible import FeasibleSet, Part, without_implied
 from torchrelay.optim.formulation import Gradient
-from torchrelay.optim.race import Round, race
+from torchrelay.optim.race import Round, better, race
 from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.solvers.factors import by_sender
 from torchrelay.solvers.gradient.aiming import aimed
-from torchrelay.solvers.gradient.continuation import easier_problems
+from torchrelay.solvers.gradient.continuation import easier_problems, is_loud
 from torchrelay.solvers.gradient.formulation import FIRST_SCALE, RelayFormulation
 from torchrelay.solvers.gradient.general_errors import (
     block_filters,
@@ -36,10 +37,11 @@ from torchrelay.utils.devices import to_double
 from torchrelay.utils.linalg import identity, solution
 from torchrelay.utils.tensors import energy
 
-# The starts double until six agree, or the first four do.
-_ROUNDS = tuple(Round(starts, min(starts, 6)) for starts in (4, 8, 16, 32, 64, 128))
-_FINALISTS = 3
-_STEP_ITERATIONS, _STEP_TOLERANCE = 150, 5e-3  # for each step of a climb
+# The starts double until five agree.
+_ROUNDS = tuple(Round(starts, min(starts, 5)) for starts in (4, 8, 16, 32, 64, 128))
+_FINALISTS = 4
+_STEP_ITERATIONS, _STEP_TOLERANCE = 150, 5e-3  # for each step of a start's climb
+_FINER, _LONG_MEMORY = 50, 16  # for a second look at the best start
 _MOST_HALVINGS = 5
 
 
@@ -189,22 +191,22 @@ class General(RelayFormulation):
         return identity(problem.topology.nodes, problem.weights)[leaders]
 
     def starts(self, numbers: range, settings: Settings) -> Starts:
-        x = self.varied(numbers).unflatten(0, (len(numbers), -1))
+        x, kinds = self.varied(numbers).unflatten(0, (len(numbers), -1)), list(map(general_kind_of, numbers))
+        short = Settings(min(settings.iterations, _STEP_ITERATIONS), _STEP_TOLERANCE, settings.memory)
         for fair in False, True:
-            if chosen := [i for i, kind in enumerate(map(general_kind_of, numbers)) if kind.quiet and kind.fair == fair]:
-                x[chosen] = self._climbed(x[chosen], settings, fair=fair)
+            if chosen := [i for i, kind in enumerate(kinds) if kind.quiet and kind.fair == fair]:
+                x[chosen] = self._climbed(x[chosen], easier_problems(self.problem, fair=fair), short)
         starts = self.at(x.flatten(0, 1))
         if self.problem.init is not None and 0 in numbers:
             first = self.given_or(x[0])
             starts.x[: len(self)], starts.multipliers[: len(self)] = first.x, first.multipliers
         return starts
 
-    def _climbed(self, x: Tensor, settings: Settings, *, fair: bool) -> Tensor:
-        """`x` is `(starts, n, size)`."""
-        short = Settings(min(settings.iterations, _STEP_ITERATIONS), _STEP_TOLERANCE, settings.memory)
-        for draws, problem in easier_problems(self.problem, fair=fair):
+    def _climbed(self, x: Tensor, steps: Iterable[tuple[Tensor, Problem]], settings: Settings) -> Tensor:
+        """`x` is `(starts, n, size)`, and is overwritten."""
+        for draws, problem in steps:
             easier = self.on(problem)
-            x[:, draws] = easier.search(easier.at(x[:, draws].flatten(0, 1)), short).x.unflatten(0, (len(x), -1))
+            x[:, draws] = easier.search(easier.at(x[:, draws].flatten(0, 1)), settings).x.unflatten(0, (len(x), -1))
         return x
 
     @cached_property
@@ -218,4 +220,18 @@ class General(RelayFormulation):
         return (shares.log2() / 2).round().clamp_min(-_MOST_HALVINGS).exp2().unsqueeze(-1)
 
     def best(self, settings: Settings) -> Outcome:
-        return race(self, _ROUNDS, settings, _FINALISTS)
+        # With interference, four starts agree too often on the wrong streams to give up.
+        nodes = self.problem.topology.nodes
+        best = race(self, _ROUNDS if nodes == 1 else _ROUNDS[1:], settings, min(nodes, _FINALISTS))
+        if not len(loud := is_loud(self.problem).nonzero()[:, 0]):
+            return best
+        return best.with_rows(loud, self.take(loud).second_look(best.take(loud), settings))
+
+    def second_look(self, best: Outcome, settings: Settings) -> Outcome:
+        """Where a search keeps exact nulls, its steps are so short that it stops early. Two more starts go further.
+
+        One is the best point itself. The other takes that a step down in SNR and up again, which also revives streams.
+        """
+        fine = Settings(settings.iterations, settings.tolerance / _FINER, settings.memory and _LONG_MEMORY)
+        lowered = self._climbed(best.x[None].clone(), easier_problems(self.problem, fair=True, most_steps=1), fine)
+        return better(len(self), self.search(self.at(torch.cat([best.x, lowered[0]])), fine), best)

@@ -106,3 +106,14 @@ def test_recipes_and_products_are_checked():
                 FACTORED.varied_by(recipes._replace(**{name: values}))
     with pytest.raises(ValueError, match="must have shape"):
         NativeShrinker("baseline").product(recipes.B[0], recipes.B[0])
+
+
+def test_what_a_surface_is_given_is_checked():
+    surface = choose_formulation(unit_problem(tr.Network(**GIVEN | extras_of(GIVEN, "groups"))), "native")
+    x, priorities = surface.varied(range(1)), surface.problem.weights
+    for wrong in [*((each, priorities) for each in misshapen(x)), *((x, each) for each in misshapen(priorities))]:
+        with pytest.raises(ValueError, match="must have shape"):
+            surface.aimed(*wrong)
+    with pytest.raises(ValueError, match="only a surface"):
+        GENERAL.aimed(GENERAL.varied(range(1)), priorities)
+    assert_refused(GENERAL, steered=True)

@@ -45,7 +45,10 @@ class Aimer {
       total_.form(Th);
       clear<V>(total_.dA);
       for (Index j = 0; j < shape_.nodes(); ++j) turn_beams(j);
-      if (sweep < given_.sweeps) total_.to_surface(), total_.diagonal() ? turn_elements(Th) : turn_groups(Th);
+      if (sweep == given_.sweeps) break;
+      if (problem_.direct) bring_in_phase(total_.dA, total_.directh);
+      total_.to_surface();
+      total_.diagonal() ? turn_elements(Th) : turn_groups(Th);
     }
     for (Index j = 0; j < shape_.nodes(); ++j) {
       keep_lengths(problem_.Bh(x_.data(), j), sending(j));
@@ -76,6 +79,13 @@ class Aimer {
   }
 
   static Complex<V> unit(Complex<V> z) { return z * (inner(z, z) > 0 ? 1 / sqrt(inner(z, z)) : V{}); }
+
+  static void bring_in_phase(View<V> wanted, View<V> directh) {
+    Complex<V> overlap;
+    wanted.each([&](Index d, Index t) { overlap = overlap + (wanted(d, t) * directh(t, d)).conj(); });
+    const Complex<V> turn = choose(inner(overlap, overlap) > 0, unit(overlap), {splat<V>(1), V{}});
+    wanted.each([&](Index d, Index t) { wanted(d, t) = wanted(d, t) * turn; });
+  }
 
   void turn_elements(View<V> Th) {
     for (Index i = 0; i < Th.columns; ++i)

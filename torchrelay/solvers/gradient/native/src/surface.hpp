@@ -27,7 +27,7 @@ class TotalChannel {
   Channels<V> channels;
   // The blocks of `F^H`, and of the orthonormalized `T^H` unless they are single elements, lie side by side.
   Matrix<V> Fh, dFh, Qh;
-  Matrix<V> paths, A, dA;  // paths = G F.
+  Matrix<V> paths, A, dA, directh;  // paths = G F.
 
   explicit TotalChannel(const GeneralProblem<Real>& problem)
       : channels(problem.shape),
@@ -37,9 +37,9 @@ class TotalChannel {
         paths(problem.shape.rx, problem.shape.inputs),
         A(problem.shape.rx, problem.shape.tx),
         dA(A.rows, A.columns),
+        directh(problem.direct ? A.columns : 0, A.rows),
         problem_(problem),
         shape_(problem.shape),
-        directh_(problem.direct ? shape_.tx : 0, shape_.rx),
         roots_(Fh.rows, Fh.columns),
         a_(Fh.rows, Fh.rows),
         b_(Fh.rows, Fh.rows) {
@@ -53,7 +53,7 @@ class TotalChannel {
     common_[lane] = has_common_uplink(draw) ? -1 : 0;
     all_common_ = all_common_ && common_[lane];
     channels.load(lane, problem_, draw, all_common_);
-    if (problem_.direct) problem_.template load_direct<V>(directh_, lane, draw);
+    if (problem_.direct) problem_.template load_direct<V>(directh, lane, draw);
   }
 
   void form(View<V> Th) {
@@ -65,7 +65,7 @@ class TotalChannel {
       if (!all_common_) multiply(own, paths, channels.uplink(shape_.users[j]).H());
       if (any(common_)) own.each([&](Index d, Index t) { own(d, t) = choose(common_, first(d, t), own(d, t)); });
     }
-    if (problem_.direct) A.each([&](Index d, Index t) { A(d, t) = A(d, t) + directh_(t, d).conj(); });
+    if (problem_.direct) A.each([&](Index d, Index t) { A(d, t) = A(d, t) + directh(t, d).conj(); });
   }
 
   // Write `dFh` from `dA`, which it uses up, and from any further gradient in `paths`.
@@ -151,7 +151,7 @@ class TotalChannel {
 
   const GeneralProblem<Real>& problem_;
   const Shape& shape_;
-  Matrix<V> directh_, roots_, a_, b_;
+  Matrix<V> roots_, a_, b_;
   Mask<V> common_{};
   bool all_common_ = true;
 };
