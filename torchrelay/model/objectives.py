@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchrelay.model.signal import rates
 from torchrelay.model.topology import Topology
-from torchrelay.optim.formulation import Gradient, by_autograd
+from torchrelay.optim.formulation import by_autograd
+from torchrelay.optim.levels import Gradient
 from torchrelay.utils.linalg import identity, inverse
 
 

@@ -2,15 +2,32 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torchrelay.optim.feasible import FeasibleSet
-from torchrelay.optim.levels import RESOLVED, Gradient, Levels, measured_levels
+from torchrelay.optim.levels import Gradient, Levels, measured_levels
 
-__all__ = ["RESOLVED", "Formulation", "Gradient", "by_autograd"]
+
+class Adjoint(NamedTuple):
+    """The linear system behind an implicit gradient, batch first: `P root H root u = right`.
+
+    `H` is the Hessian of the Lagrangian on the active limits, from differences of its gradient. `P` takes out the parts
+    along the `normals` of the ties, whose amounts are the products with the `duals`. `gmres` says how a solve stops.
+    """
+
+    x: Tensor
+    multipliers: Tensor
+    root: Tensor
+    normals: Tensor
+    duals: Tensor
+    right: Tensor
+    goal: Tensor
+    tolerance: Tensor
+    step: float
+    central: bool
 
 
 class Formulation(ABC):
@@ -48,8 +65,8 @@ class Formulation(ABC):
         """The scale on which a search from `x` compares terms, and to which its tolerance refers."""
         return self.fixed_levels or measured_levels(self.terms, self.feasible_set, self.constraints, x)
 
-    def quick_gradient(self) -> Callable[[Tensor, Tensor], Tensor] | None:
-        """`gradient(x, weights)`, if there is one so fast that its differences beat autograd's Hessian products."""
+    def solved_adjoint(self, system: Adjoint) -> tuple[Tensor, Tensor] | None:
+        """What `gmres` would return, if there is a faster way to it."""
         return None
 
 

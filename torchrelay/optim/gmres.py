@@ -18,11 +18,11 @@ Operator = Callable[[Tensor], Product]
 LEAST_SENSITIVITY = 10
 """A short basis may not yet have met the directions in which `A` is smallest."""
 
-_ROUND = 8  # steps between two looks at the residuals
+ROUND = 8  # steps between two looks at the residuals
 _RETIRE_SHARE = 0.4  # Solved systems leave the batch once they make up this share of it.
 _MOST_STEPS = 400
 _BASIS_ENTRIES = 2**23  # of the systems that step together, which bounds the memory
-_STALLED = 0.98
+STALLED = 0.98
 
 
 class _Basis(NamedTuple):
@@ -44,13 +44,17 @@ def gmres(operator: Operator, right: Tensor, goal: Tensor, tolerance: Tensor) ->
     It keeps its whole basis, so the number of steps is at most the rank of `A`, however ill conditioned. A singular `A`
     does no harm if `right` is in its range.
     """
-    steps = _ROUND * -(-min(right.shape[1], _MOST_STEPS) // _ROUND)
+    steps = most_steps(right.shape[1])
     groups = torch.arange(len(right), device=right.device).split(max(1, _BASIS_ENTRIES // (steps * right.shape[1])))
     solution, sensitivity = torch.zeros_like(right), right.new_zeros(len(right))
     for group in groups:
         for rows, *found in _solve(operator, group, right[group], goal[group, None], tolerance[group, None], steps):
             solution[rows], sensitivity[rows] = found
     return solution, sensitivity
+
+
+def most_steps(size: int) -> int:
+    return ROUND * -(-min(size, _MOST_STEPS) // ROUND)
 
 
 def _solve(
@@ -63,7 +67,7 @@ def _solve(
     for step in range(steps):
         residual, direction = _extend(basis, step, apply, residual, direction, goal)
         done, most = step + 1, (1 - _RETIRE_SHARE) * len(rows)
-        if done % _ROUND or (done < steps and (_length(residual) > goal.maximum(tolerance / sensitivity)).sum() > most):
+        if done % ROUND or (done < steps and (_length(residual) > goal.maximum(tolerance / sensitivity)).sum() > most):
             continue
         u = _combine(basis, done, basis.amounts[:, :done])
         growth = _length(_combine(basis, done, basis.images[:, :done] @ u.unsqueeze(2))) / _length(u).square()
@@ -105,7 +109,7 @@ def _extend(
     basis.triangle[:, : step + 1, step] = torch.cat([overlaps.squeeze(1), length], 1)
     residual = residual - amount * image
     # The residual is the better conditioned direction, unless it is nearly the last one again.
-    return residual, residual.where(_length(residual) < _STALLED * before, image)
+    return residual, residual.where(_length(residual) < STALLED * before, image)
 
 
 def _length(rows: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ Sources: P. Milgrom and I. Segal, "Envelope theorems for arbitrary choice sets",
 "Sensitivity analysis for nonlinear programming using penalty methods", Mathematical Programming 10, 1976.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -23,8 +23,9 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchrelay.optim.feasible import Flags
-from torchrelay.optim.formulation import Formulation, Gradient, by_autograd
+from torchrelay.optim.formulation import Adjoint, Formulation, by_autograd
 from torchrelay.optim.gmres import LEAST_SENSITIVITY, Product, gmres
+from torchrelay.optim.levels import Gradient
 from torchrelay.optim.race import Racer
 from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.utils.devices import to_double
@@ -45,7 +46,6 @@ _UNSEEN = 10  # the move that a stage may miss, over the root of its tolerance
 _LEAST_BLOCK = 0.05  # A block counts as at least this share of the largest, since it may be fading away.
 _SCALE_RENEWAL = 0.3
 _ON_LIMIT = 1e-5  # wide enough for a search in single precision
-_FORWARD_STEP, _CENTRAL_STEP = 1e-8, 1e-5
 _CAUTION = 3  # Two attempts share a part of their errors, and an attempt aims this far below `MOST_ERROR`.
 _DRIFT = 10  # the Hessian's error, over the gradient of the Lagrangian that is left
 
@@ -203,11 +203,10 @@ def _held_terms(formulation: Formulation, optimum: Optimum, x: Tensor) -> tuple[
 
 def _held_gradient(formulation: Formulation, optimum: Optimum) -> Product:
     """The gradient of the Lagrangian, with `x` held on the active limits. It is for use without a graph."""
-    quick = formulation.quick_gradient() or (lambda x, weights: formulation.terms(x)[1](weights))
 
     def gradient(x: Tensor) -> Tensor:
         x = formulation.feasible_set.hold(x, optimum.active)
-        return formulation.feasible_set.tangent(x, quick(x, optimum.multipliers), optimum.active)[0]
+        return formulation.feasible_set.tangent(x, formulation.terms(x)[1](optimum.multipliers), optimum.active)[0]
 
     return gradient
 
@@ -230,16 +229,15 @@ def _pulled_back(
     return [slope, *torch.autograd.grad(total, (x, *data), retain_graph=True, materialize_grads=True)]
 
 
-def _forward_hessian(formulation: Formulation, optimum: Optimum) -> Product:
+def _hessian(formulation: Formulation, optimum: Optimum, attempt: "_Attempt") -> Product:
     """The product with the Hessian of the Lagrangian, for vectors of about unit length."""
-    gradient = _held_gradient(formulation, optimum)
-    here = gradient(optimum.x)
-    return lambda z: (gradient(optimum.x.add(z, alpha=_FORWARD_STEP)) - here) / _FORWARD_STEP
-
-
-def _central_hessian(formulation: Formulation, optimum: Optimum) -> Product:
-    gradient, x, step = _held_gradient(formulation, optimum), optimum.x, _CENTRAL_STEP
-    return lambda z: (gradient(x.add(z, alpha=step)) - gradient(x.add(z, alpha=-step))) / (2 * step)
+    if not attempt.step:
+        return _exact_hessian(formulation, optimum)
+    gradient, x, step = _held_gradient(formulation, optimum), optimum.x, attempt.step
+    if attempt.central:
+        return lambda z: (gradient(x.add(z, alpha=step)) - gradient(x.add(z, alpha=-step))) / (2 * step)
+    here = gradient(x)
+    return lambda z: (gradient(x.add(z, alpha=step)) - here) / step
 
 
 def _exact_hessian(formulation: Formulation, optimum: Optimum) -> Product:
@@ -250,20 +248,15 @@ def _exact_hessian(formulation: Formulation, optimum: Optimum) -> Product:
 
 
 class _Attempt(NamedTuple):
-    hessian: Callable[[Formulation, Optimum], Product]
     residual: float
     """The least that is worth reaching, relative to the cotangent."""
-    dtype: torch.dtype = torch.float64
-    """Of GMRES, whose time goes into reading its basis."""
+    step: float = 0
+    """That of the differences which stand for the Hessian, or 0 for autograd."""
+    central: bool = False
 
 
 # A finer residual than these lets in the rounding along the symmetries, and the gradient gets worse again.
-_ATTEMPTS = (
-    _Attempt(_forward_hessian, 1.5e-4, torch.float32),
-    _Attempt(_central_hessian, 7e-5),
-    _Attempt(_exact_hessian, 3e-5),
-    _Attempt(_exact_hessian, 1e-5),
-)
+_ATTEMPTS = _Attempt(1.5e-4, 1e-8), _Attempt(7e-5, 1e-5, central=True), _Attempt(3e-5), _Attempt(1e-5)
 
 
 class _System:
@@ -300,15 +293,18 @@ class _System:
         goal, tolerance = attempt.residual / share, MOST_ERROR / (_CAUTION * share * self.flatness)
 
         def operator(draws: Tensor) -> Product:
-            product, root = attempt.hessian(self.fixed.take(draws), self.optimum.take(draws)), self.root[draws]
-            duals, normals = self.duals[draws].to(attempt.dtype), self.normals[draws].to(attempt.dtype)
-            return lambda u: _without((root * product(root * u)).to(attempt.dtype), duals, normals)
+            product, root = _hessian(self.fixed.take(draws), self.optimum.take(draws), attempt), self.root[draws]
+            duals, normals = self.duals[draws], self.normals[draws]
+            return lambda u: _without(root * product(root * u), duals, normals)
 
         size = _lengths(self.root * v).clamp_min(1e-150).unsqueeze(1)
         right = self.root * v / size
-        u, sensitivity = gmres(operator, *(x.to(attempt.dtype) for x in (self._tangent(right), goal, tolerance)))
-        z, length = self.root * u, _lengths(u.double()).clamp_min(1e-100).unsqueeze(1)
-        left = right - self.root * attempt.hessian(self.fixed, self.optimum)(z / length) * length
+        matrix = self.optimum.x, self.optimum.multipliers, self.root, self.normals, self.duals
+        system = Adjoint(*matrix, self._tangent(right), goal, tolerance, attempt.step, attempt.central)
+        solved = self.fixed.solved_adjoint(system) if attempt.step else None
+        u, sensitivity = solved or gmres(operator, system.right, goal, tolerance)
+        z, length = self.root * u, _lengths(u).clamp_min(1e-100).unsqueeze(1)
+        left = right - self.root * _hessian(self.fixed, self.optimum, attempt)(z / length) * length
         a = ((self.duals @ left.unsqueeze(-1)) / self.lengths * self.ties).sum(1)
         return size * z, size * a, sensitivity * self.flatness
 

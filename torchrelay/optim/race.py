@@ -1,4 +1,4 @@
-"""Searching from several starts, in rounds. What a draw's starts have found decides whether it gets more.
+"""Searching from several starts. A draw's starts double, round by round, until enough of them agree on its best value.
 
 Where most starts end on the best value, another optimum is unlikely to be missed. Source for such rules: C. G. E.
 Boender and A. H. G. Rinnooy Kan, "Bayesian stopping rules for multistart global optimization methods", Mathematical
@@ -6,7 +6,7 @@ Programming 37, 1987.
 """
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import torch
@@ -16,11 +16,10 @@ from torchrelay.optim.formulation import Formulation
 from torchrelay.optim.lbfgs import lbfgs
 from torchrelay.optim.search import Outcome, Settings, Starts
 
-_HEAT_ITERATIONS, _HEAT_TOLERANCE = 300, 5e-3
+_ROUGH_ITERATIONS, _ROUGH_TOLERANCE = 300, 5e-3  # for each start of a round
 _SAME = 5e-3  # Values that differ by less than this share count as one optimum.
 _FINAL = 0.25  # of the tolerance
-_RIVALS, _LATE = 2, 16  # starts, and iterations
-_AHEAD, _LATE_GAIN = 0.09, 0.025  # as shares of the first start's value
+_DOUBLINGS = 4
 
 
 class Racer(Formulation):
@@ -59,11 +58,16 @@ class Racer(Formulation):
         return 2**20
 
 
-class Round(NamedTuple):
-    starts: int
-    """With those of the earlier rounds."""
-    enough: int
+class Effort(NamedTuple):
+    """How prone a kind of problem is to poor optima."""
+
+    first: int
+    """The starts of the first round."""
+    agreeing: int
     """A draw needs no further round once this many have found its best value."""
+    finalists: int = 1
+    """The best few starts run to the end, and the others only to the `rough` tolerance."""
+    rough: float = _ROUGH_TOLERANCE
 
 
 def searched(racer: Racer, settings: Settings, restarts: int | None) -> Outcome:
@@ -83,69 +87,48 @@ def best_of(racer: Racer, numbers: range, settings: Settings) -> Outcome:
     """Run these starts to their end, and return each draw's best."""
     best = None
     # The margin inside the constraints shrinks with the tolerance, so under a fine one a search meets them late.
-    in_two = racer.constraints and settings.tolerance < _FINAL * _HEAT_TOLERANCE
-    for outcome in _searches(racer, numbers, settings._replace(tolerance=_HEAT_TOLERANCE) if in_two else settings):
-        draws = torch.arange(len(outcome.x), device=outcome.x.device) % len(racer)
-        best = better(
-            len(racer), outcome.then(racer.search(outcome.resume(draws), settings)) if in_two else outcome, best
-        )
+    in_two = racer.constraints and settings.tolerance < _FINAL * _ROUGH_TOLERANCE
+    for outcome in _searches(racer, numbers, settings._replace(tolerance=_ROUGH_TOLERANCE) if in_two else settings):
+        best = better(len(racer), _continued(racer, outcome, settings) if in_two else outcome, best)
     assert best is not None
     return best
 
 
-def race(racer: Racer, rounds: Sequence[Round], settings: Settings, finalists: int = 1) -> Outcome:
-    """Run rounds of starts to a loose tolerance, and each draw's best few to the end."""
-    return _final(racer, _heats(racer, rounds, settings, finalists, None, []), settings)
+def race(racer: Racer, effort: Effort, settings: Settings) -> Outcome:
+    """Run rounds of starts to a rough tolerance, and each draw's finalists to the end.
 
-
-def sprint(racer: Racer, rounds: Sequence[Round], settings: Settings, likely: Tensor) -> Outcome:
-    """For a first start that is `likely` to be near the best optimum. Only a draw that casts doubt on it has a race.
-
-    Rival starts take one step. They go on where one is then far ahead, or where the first search still gains late, and
-    the race follows where one is far ahead at the end too.
+    Those forget their curvature and must meet a finer tolerance than was asked, so that they leave any plateau.
     """
-    draws, starts = len(racer), racer.starts(range(1 + _RIVALS), settings)
-    # With all but one of their iterations spent, the rivals stop after a step.
-    starts.spent[draws:] = max(settings.iterations - 1, 0)
-    outcome = racer.search(starts, settings)
-    first, ahead = Outcome._make(x[:draws] for x in outcome), outcome.value[draws:].view(-1, draws).amin(0)
-    early, late = (first.history[:, min(step, first.history.shape[1] - 1)] for step in (1, _LATE))
-    sound = (early - ahead <= _AHEAD * early.abs()) & (late - first.value <= _LATE_GAIN * late.abs())
-    if len(checked := (likely & ~sound).nonzero()[:, 0]):
-        some = starts.take(torch.cat([checked + draws * rival for rival in range(1, 1 + _RIVALS)]))
-        own, rivals = first.take(checked), racer.search(some._replace(spent=0 * some.spent), settings)
-        best = better(len(checked), rivals, own)
-        first, sound[checked] = first.with_rows(checked, best), own.value - best.value <= _AHEAD * own.value.abs()
-    if not len(doubted := (~(likely & sound)).nonzero()[:, 0]):
-        return first
-    racer, own = racer.take(doubted), first.take(doubted)
-    return first.with_rows(doubted, _final(racer, _heats(racer, rounds, settings, 1, own, [own.value[None]]), settings))
+    rough = Settings(
+        min(settings.iterations, _ROUGH_ITERATIONS), max(settings.tolerance, effort.rough), settings.memory
+    )
+    finalists = _rounds(racer, effort, rough, range(effort.first), None, [])
+    final = _continued(racer, finalists, settings._replace(tolerance=_FINAL * settings.tolerance))
+    return better(len(racer), final._replace(residual=final.residual.minimum(finalists.residual)))
 
 
-def _heats(
-    racer: Racer, rounds: Sequence[Round], settings: Settings, keep: int, best: Outcome | None, reached: list[Tensor]
+def _rounds(
+    racer: Racer, effort: Effort, settings: Settings, numbers: range, best: Outcome | None, reached: list[Tensor]
 ) -> Outcome:
-    """Each draw's `keep` best. `reached` has the values for which the starts so far were heading, `(starts, n)`."""
-    draws, (starts, enough) = len(racer), rounds[0]
-    iterations, tolerance = min(settings.iterations, _HEAT_ITERATIONS), max(settings.tolerance, _HEAT_TOLERANCE)
-    heat = Settings(iterations, tolerance, settings.memory)
-    for outcome in _searches(racer, range(sum(map(len, reached)), starts), heat):
-        best = better(draws, outcome, best, keep)
+    """Each draw's finalists. `reached` has the values for which the starts so far were heading, `(starts, n)`."""
+    draws = len(racer)
+    for outcome in _searches(racer, numbers, settings):
+        best = better(draws, outcome, best, effort.finalists)
         reached = [*reached, (outcome.value - outcome.residual / 2 * outcome.size).view(-1, draws)]
     assert best is not None
     agreeing = (torch.cat(reached) - best.value[:draws] <= _SAME * best.size[:draws]).sum(0)
-    if len(rounds) == 1 or not len(undecided := (agreeing < enough).nonzero()[:, 0]):
+    undecided = (agreeing < effort.agreeing).nonzero()[:, 0]
+    if not len(undecided) or numbers.stop >= effort.first * 2**_DOUBLINGS:
         return best
-    rows = torch.cat([undecided + place * draws for place in range(keep)])
+    rows = torch.cat([undecided + place * draws for place in range(effort.finalists)])
     so_far = best.take(rows), [values[:, undecided] for values in reached]
-    return best.with_rows(rows, _heats(racer.take(undecided), rounds[1:], settings, keep, *so_far))
+    later = _rounds(racer.take(undecided), effort, settings, range(numbers.stop, 2 * numbers.stop), *so_far)
+    return best.with_rows(rows, later)
 
 
-def _final(racer: Racer, best: Outcome, settings: Settings) -> Outcome:
-    """The finalists forget their curvature and must meet a finer tolerance, so that they leave any plateau."""
-    starts = best.resume(torch.arange(len(best.x), device=best.x.device) % len(racer))
-    final = racer.search(starts, settings._replace(tolerance=_FINAL * settings.tolerance))
-    return better(len(racer), best.then(final._replace(residual=final.residual.minimum(best.residual))))
+def _continued(racer: Racer, outcome: Outcome, settings: Settings) -> Outcome:
+    draws = torch.arange(len(outcome.x), device=outcome.x.device) % len(racer)
+    return outcome.then(racer.search(outcome.resume(draws), settings))
 
 
 def _searches(racer: Racer, numbers: range, settings: Settings) -> Iterator[Outcome]:

@@ -17,7 +17,7 @@ from torchrelay.optim.feasible import FeasibleSet
 from torchrelay.optim.formulation import by_autograd
 from torchrelay.optim.implicit import Optimum
 from torchrelay.optim.levels import Gradient
-from torchrelay.optim.race import Round, race
+from torchrelay.optim.race import Effort, race
 from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.optim.sets import Set
 from torchrelay.utils.closures import Replacing, widened
@@ -27,7 +27,7 @@ Stating = Callable[[dict[str, Any], Any], Tensor]
 """A function of the variables and the data."""
 
 VALUE = "value"
-_ROUNDS = Round(6, 6), Round(18, 6), Round(50, 0)
+_EFFORT = Effort(first=5, agreeing=5)
 _MOST_ENTRIES = 2**23  # of the data and the variables of all searches that run at once
 
 
@@ -141,7 +141,7 @@ class Stated(Differentiable):
         return Starts(draws, x, multipliers, torch.zeros_like(draws))
 
     def best(self, settings: Settings) -> Outcome:
-        return race(self, _ROUNDS, settings)
+        return race(self, _EFFORT, settings)
 
     def without_init(self) -> Self:
         return replace(self, uses_init=False) if len(self.init) == len(self.sets) else self

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchrelay.model.objectives import TotalError
 from torchrelay.model.problem import Problem
 from torchrelay.model.topology import Topology
-from torchrelay.optim.formulation import Gradient
+from torchrelay.optim.levels import Gradient
 from torchrelay.utils.linalg import identity, inverse
 from torchrelay.utils.tensors import energy
 

@@ -17,9 +17,9 @@ from torchrelay.model.objectives import CovarianceObjective
 from torchrelay.model.problem import Problem, ScoredDesign
 from torchrelay.optim.backward import MOST_SLOPE, Named
 from torchrelay.optim.feasible import FeasibleSet, Part
-from torchrelay.optim.formulation import Gradient
 from torchrelay.optim.implicit import Optimum
-from torchrelay.optim.race import Round, race, sprint
+from torchrelay.optim.levels import Gradient
+from torchrelay.optim.race import Effort, race
 from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.solvers.factors import Factors, by_sender, for_receivers, from_design, to_design
 from torchrelay.solvers.gradient.factored_mse import FactoredMse, factor_shape
@@ -30,14 +30,23 @@ from torchrelay.solvers.starts import Recipes, recipe_factors
 from torchrelay.utils.tensors import pad_to
 
 _ALIKE = 3  # the most by which users' gains differ for the informed start to be trusted
-_ROUNDS = Round(5, 2), Round(13, 0)
-_ROUNDS_FOR_A_SUM = Round(4, 4), Round(12, 6), Round(28, 4), Round(64, 0)
+_SHARED = 0.8  # From this correlation on, two users count as sharing a channel.
+_MISLED = 2  # An informed start that is this many times worse than its search has been no guide.
+# A sum has an optimum for each choice of streams to give up.
+_EFFORT, _FOR_A_SUM = Effort(first=2, agreeing=2, rough=2e-2), Effort(first=8, agreeing=6, rough=2e-2)
 
 
 def is_factorable(problem: Problem) -> bool:
     topology = problem.topology
     plain = not (problem.extras.tensors() or topology.blocks or topology.base_station)
     return plain and not isinstance(problem.objective, CovarianceObjective)
+
+
+def _likeness(problem: Problem) -> Tensor:
+    """`(n,)`: the largest correlation between two users' channels on one hop."""
+    hops = (hop.detach().flatten(2) for hop in (problem.H, problem.G))
+    products = torch.stack([hop @ hop.mH for hop in hops], 1).abs()
+    return (products.triu(1) / (problem.gains.unsqueeze(2) * problem.gains.unsqueeze(3)).sqrt()).amax((1, 2, 3))
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,14 +132,26 @@ class Factored(RelayFormulation):
         return x.flatten(0, 1)
 
     def best(self, settings: Settings) -> Outcome:
-        if self.term_count == 1:
-            return race(self, _ROUNDS_FOR_A_SUM, settings)
-        # The informed start has to guess how far strong users back off, and which streams share their directions.
+        """The informed start stands alone where it had little to guess, unless its search belies that.
+
+        It has to guess how far strong users back off, and which streams share their directions.
+        """
         problem, topology = self.problem, self.problem.topology
+        if self.term_count == 1 or topology.two_way or sum(topology.streams) > problem.H.shape[-2]:
+            return race(self, _EFFORT if self.term_count > 1 else _FOR_A_SUM, settings)
         traits = torch.cat([problem.gains, problem.weights.square().unsqueeze(1)], 1)
-        alike = (traits.amax(2) <= _ALIKE * traits.amin(2)).all(1)
-        room = not topology.two_way and sum(topology.streams) <= problem.H.shape[-2]
-        return sprint(self, _ROUNDS, settings, alike & room)
+        alike = (traits.amax(2) <= _ALIKE * traits.amin(2)).all(1) & (_likeness(problem) < _SHARED)
+        if not alike.any():
+            return race(self, _EFFORT, settings)
+        first = self.informed(settings)
+        sound = alike & (first.history[:, 0] <= _MISLED * first.value)
+        if not len(doubted := (~sound).nonzero()[:, 0]):
+            return first
+        return first.with_rows(doubted, race(self.take(doubted), _EFFORT, settings))
+
+    def informed(self, settings: Settings) -> Outcome:
+        """The search from the informed start."""
+        return self.search(self.at(self.varied(range(1))), settings)
 
     def point(self, B: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
         factors, multipliers = from_design(self.problem, B, F)

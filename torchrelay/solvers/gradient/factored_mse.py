@@ -20,7 +20,7 @@ from torch import Tensor
 
 from torchrelay.model.objectives import spread_terms, sum_by_term
 from torchrelay.model.problem import Problem
-from torchrelay.optim.formulation import Gradient
+from torchrelay.optim.levels import Gradient
 from torchrelay.solvers.factors import by_sender
 from torchrelay.utils.linalg import identity, inverse
 from torchrelay.utils.tensors import pad_to

@@ -16,8 +16,8 @@ from torchrelay.model.limits import relay_limits, source_limits
 from torchrelay.model.problem import Problem
 from torchrelay.model.signal import relay_antenna_powers, row_energies, side_by_side
 from torchrelay.optim.feasible import FeasibleSet, Part, without_implied
-from torchrelay.optim.formulation import Gradient
-from torchrelay.optim.race import Round, better, race
+from torchrelay.optim.levels import Gradient
+from torchrelay.optim.race import Effort, better, race
 from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.solvers.factors import by_sender
 from torchrelay.solvers.gradient.aiming import aimed
@@ -37,9 +37,8 @@ from torchrelay.utils.devices import to_double
 from torchrelay.utils.linalg import identity, solution
 from torchrelay.utils.tensors import energy
 
-# The starts double until five agree.
-_ROUNDS = tuple(Round(starts, min(starts, 5)) for starts in (4, 8, 16, 32, 64, 128))
-_FINALISTS = 4
+# With interference, few starts agree too often on the wrong streams to give up.
+_EFFORT, _FOR_ONE_PAIR = Effort(first=8, agreeing=5, finalists=4), Effort(first=4, agreeing=4)
 _STEP_ITERATIONS, _STEP_TOLERANCE = 150, 5e-3  # for each step of a start's climb
 _FINER, _LONG_MEMORY = 50, 16  # for a second look at the best start
 _MOST_HALVINGS = 5
@@ -220,9 +219,7 @@ class General(RelayFormulation):
         return (shares.log2() / 2).round().clamp_min(-_MOST_HALVINGS).exp2().unsqueeze(-1)
 
     def best(self, settings: Settings) -> Outcome:
-        # With interference, four starts agree too often on the wrong streams to give up.
-        nodes = self.problem.topology.nodes
-        best = race(self, _ROUNDS if nodes == 1 else _ROUNDS[1:], settings, min(nodes, _FINALISTS))
+        best = race(self, _EFFORT if self.problem.topology.nodes > 1 else _FOR_ONE_PAIR, settings)
         if not len(loud := is_loud(self.problem).nonzero()[:, 0]):
             return best
         return best.with_rows(loud, self.take(loud).second_look(best.take(loud), settings))

@@ -33,17 +33,18 @@ class Kind(NamedTuple):
     """They are turned towards one pair: the strongest, then the next, and so on."""
 
 
-INFORMED, NAIVE = 0, 1
+INFORMED, NAIVE = 0, 4
 """The numbers of the two starts that the factored formulation makes without chance."""
+_FIRST = Kind(), Kind(), Kind(focused=True), Kind(fair=True), Kind()
 _CYCLE = (
-    Kind(),
-    Kind(fair=True),
-    Kind(focused=True),
     Kind(thinned=True),
     Kind(fair=True, quiet=True),
     Kind(selective=True),
     Kind(thinned=True),
     Kind(focused=True, fair=True, quiet=True),
+    Kind(),
+    Kind(fair=True),
+    Kind(focused=True),
 )
 _GENERAL_CYCLE = (
     Kind(aimed=True),
@@ -61,7 +62,7 @@ _HARDLY_SPARED = 0.1
 
 
 def kind_of(number: int) -> Kind:
-    return Kind() if number <= NAIVE else _CYCLE[(number - NAIVE - 1) % len(_CYCLE)]
+    return _FIRST[number] if number < len(_FIRST) else _CYCLE[(number - len(_FIRST)) % len(_CYCLE)]
 
 
 def general_kind_of(number: int) -> Kind:

@@ -1,11 +1,11 @@
 """The formulations on the C++ kernel, and the choice between that and torch."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +14,9 @@ from torchrelay.model.problem import Problem, ScoredDesign
 from torchrelay.model.signal import NO_EXTRAS, Extras
 from torchrelay.model.spans import Shrinker
 from torchrelay.model.topology import Topology
-from torchrelay.optim.formulation import RESOLVED, Gradient
+from torchrelay.optim import gmres
+from torchrelay.optim.formulation import Adjoint
+from torchrelay.optim.levels import RESOLVED, Gradient
 from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.optim.step import TUNING, first_progress
 from torchrelay.solvers.gradient.aiming import SHIFT, SWEEPS
@@ -23,6 +25,7 @@ from torchrelay.solvers.gradient.factored import Factored, is_factorable
 from torchrelay.solvers.gradient.formulation import RelayFormulation
 from torchrelay.solvers.gradient.general import General
 from torchrelay.solvers.gradient.native.builds import MISSING, build, variants, warn_of_missing_kernel
+from torchrelay.solvers.gradient.starts import factored_recipes
 from torchrelay.solvers.gradient.steering import is_steered
 from torchrelay.solvers.starts import Recipes
 from torchrelay.utils.devices import dismiss_idle_threads
@@ -34,6 +37,7 @@ _WORK_THAT_PAYS = 2.4e7
 _WORK_FOR_A_HANDOVER = 1.5e6
 # Past this work, one iteration of the native kernel would hold off Ctrl-C for too long.
 _MOST_WORK = 1e8
+_MOST_ADJOINT = 2**13  # With more variables, a basis for every lane takes too much memory.
 _TASKS_FOR_A_THREAD = 16  # With fewer, the kernel leaves cores free for torch's idle threads.
 _STRAGGLERS = 0.05  # as a share of the searches
 _MOST_ON_HOST = 1024  # About this many searches take the host as long as their launches take a GPU.
@@ -102,15 +106,23 @@ class Native(RelayFormulation):
         if torch.is_grad_enabled():
             return super().terms(x)  # type: ignore[safe-super]
         terms, _ = self._call("terms", x, x.new_zeros(len(x), self.term_count))
-        return terms, partial(self.quick_gradient(), x)
+        return terms, lambda weights: self._call("terms", x, weights)[1]
 
-    def quick_gradient(self) -> Callable[[Tensor, Tensor], Tensor]:
-        return lambda x, weights: self._call("terms", x, weights)[1]
+    def solved_adjoint(self, system: Adjoint) -> tuple[Tensor, Tensor] | None:
+        draws, size = system.x.shape
+        if size > _MOST_ADJOINT:
+            return None
+        constants = gmres.ROUND, gmres.most_steps(size), gmres.LEAST_SENSITIVITY, gmres.STALLED
+        u, sensitivity = _call(self.variant, "adjoint", draws, self.data, map_tensors(_array, system), *constants)
+        return u, sensitivity
 
     def search(self, starts: Starts, settings: Settings) -> Outcome:
-        stopping = settings.iterations, settings.goal(starts.x.dtype), first_progress(settings)
-        arguments = self.data, self.sizes, Starts._make(map(_array, starts)), *stopping, settings.memory, TUNING
-        return Outcome.without_constraints(*_call(self.variant, "search", len(starts.x), *arguments))
+        arguments = self._searching(Starts._make(map(_array, starts)), settings)
+        return Outcome.without_constraints(*_call(self.variant, "search", len(starts.x), self.data, *arguments))
+
+    def _searching(self, starts: Starts, settings: Settings) -> tuple[Any, ...]:
+        stopping = settings.iterations, settings.goal(self.problem.weights.dtype), first_progress(settings)
+        return self.sizes, starts, *stopping, settings.memory, TUNING
 
     def _call(self, function: str, *tensors: Tensor) -> list[Tensor]:
         return _call(self.variant, function, len(self.problem), self.data, *map(_array, tensors))
@@ -135,8 +147,27 @@ class NativeFactored(Native, Factored):
         x, value = _call(self.variant, "naive", len(self.problem), self._data_of(self.problem.H, self.problem.G))
         return x, value
 
+    def informed(self, settings: Settings) -> Outcome:
+        """The same visit brings the design and the naive objective, which is all that most calls go on to ask."""
+        problem, draws, terms = self.problem, len(self.problem), self.term_count
+        recipe, _ = factored_recipes(problem.topology, problem.H.shape[-2], range(1), self.seed, problem.H.dtype)
+        whole = self.data if self._spans[0] is problem else self._data_of(problem.H, problem.G)
+        even = np.full((draws, terms), 1 / terms, self.data.weights.dtype)
+        starts: Any = np.arange(draws), None, even, np.zeros(draws, np.int64)
+        arguments = self.data, whole, tuple(map(_array, recipe)), *self._searching(Starts(*starts), settings)
+        *found, B, F, W, mse, self._visit["naive"] = _call(self.variant, "informed", draws, *arguments)
+        self._visit.update(x=found[0], design=(B, F, W, mse))
+        return Outcome.without_constraints(*found)
+
+    @cached_property
+    def _visit(self) -> dict[str, Any]:
+        return {}
+
+    def naive_value(self) -> Tensor:
+        return self._visit["naive"] if self._visit else self.naive[1]
+
     def scored(self, x: Tensor) -> ScoredDesign:
-        B, F, W, mse = self._call("design", x)
+        B, F, W, mse = self._visit["design"] if x is self._visit.get("x") else self._call("design", x)
         return ScoredDesign(B, self._spans[1](F[:, 0]), W, mse)
 
 

@@ -6,6 +6,7 @@
 #include <cstdint>
 #include <type_traits>
 
+#include "adjoint.hpp"
 #include "aiming.hpp"
 #include "arrays.hpp"
 #include "design.hpp"
@@ -181,6 +182,39 @@ nb::list evaluate(Index threads, nb::handle given, nb::handle x, nb::handle shar
   });
 }
 
+nb::list adjoint(Index threads, nb::handle given, nb::handle system, Index round, Index steps, double least_sensitivity,
+                 double stalled) {
+  require(round > 0 && steps > 0 && steps % round == 0, "the steps must be whole rounds");
+  const auto solve = [&](auto tag, const auto& data) {
+    const Index draws = data.draws, size = data.layout().padded_reals, terms = data.terms();
+    const auto read = [&](const char* name, std::initializer_list<Index> shape) {
+      return checked_field<double>(system, name, shape);
+    };
+    nb::list results;
+    const Adjoints arrays{read("x", {draws, size}),
+                          read("multipliers", {draws, terms}),
+                          read("root", {draws, size}),
+                          read("normals", {draws, terms, size}),
+                          read("duals", {draws, terms, size}),
+                          read("right", {draws, size}),
+                          read("goal", {draws}),
+                          read("tolerance", {draws}),
+                          field<double>(system, "step"),
+                          least_sensitivity,
+                          stalled,
+                          field<bool>(system, "central"),
+                          round,
+                          steps,
+                          new_array<double>(results, {draws, size}),
+                          new_array<double>(results, {draws})};
+    for_each_task<AdjointSolver<typename decltype(tag)::type>, Lanes<double>>(threads, draws, data, arrays);
+    return results;
+  };
+  if (given.attr("limits").is_none())
+    return solve(Tag<Factored<double>>{}, Factored<double>::Data{checked_paper_problem<double>(given)});
+  return solve(Tag<General<double>>{}, checked_general_problem<double>(given));
+}
+
 nb::list design(Index threads, nb::handle given, nb::handle x) {
   return in_formulation(given, [&](auto tag, const auto& data) {
     using Formulation = typename decltype(tag)::type;
@@ -199,6 +233,20 @@ nb::list design(Index threads, nb::handle given, nb::handle x) {
         threads, data.draws, data, checked<Real>("x", x, {data.draws, data.layout().padded_reals}), designs);
     return results;
   });
+}
+
+// All of a call whose draws need one start each: the results of `search` from that recipe, of `design`, and the
+// objective of the naive design. `whole` is the problem before its relay was shrunk.
+nb::list informed(Index threads, nb::handle data, nb::handle whole, nb::tuple recipe, nb::handle sizes,
+                  nb::handle starts, std::int64_t iterations, double goal, double first_progress, Index memory,
+                  nb::handle tuning) {
+  require(recipe.size() == 5, "a recipe must have five arrays");
+  const nb::list x = start(threads, data, recipe[0], recipe[1], recipe[2], recipe[3], recipe[4]);
+  const nb::object filled = starts.attr("_replace")(nb::arg("x") = x[0]);
+  nb::list results = search(threads, data, sizes, filled, iterations, goal, first_progress, memory, tuning);
+  results.extend(design(threads, data, results[0]));
+  results.append(naive(threads, whole)[1]);
+  return results;
 }
 
 template <class Real>
@@ -256,6 +304,7 @@ std::vector<std::string> runnable_variants() {
 NB_MODULE(TORCHRELAY_MODULE, module) {
   module.def("start", &torchrelay::start).def("naive", &torchrelay::naive).def("search", &torchrelay::search);
   module.def("terms", &torchrelay::evaluate).def("design", &torchrelay::design).def("aim", &torchrelay::aim);
+  module.def("adjoint", &torchrelay::adjoint).def("informed", &torchrelay::informed);
   module.def("split", &torchrelay::split_rows).def("product", &torchrelay::product);
   module.def("runnable_variants", &torchrelay::runnable_variants);
   module.attr("vector_bytes") = torchrelay::kVectorBytes;
