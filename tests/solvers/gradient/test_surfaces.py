@@ -77,6 +77,7 @@ def test_every_design_has_a_point_and_its_gradient_is_that_of_autograd(names, li
     design = general.design(general.varied(range(7, 8)))
     assert_close(general.design(general.point(*design)[0]), design)
     x = general.varied(range(3, 4)).requires_grad_()
+    assert_close(general.design(general.plain(x)), general.design(x))
     terms, gradient = general.terms(x)
     assert_close(gradient(torch.ones_like(terms)), torch.autograd.grad(problem.mse(*general.design(x)).sum(), x)[0])
 

@@ -116,6 +116,14 @@ class General(RelayFormulation):
         """`B`, and `T` in blocks."""
         return self._unpacked(x)[:2]
 
+    def plain(self, x: Tensor) -> Tensor:
+        """The `x` of the same design that holds `B` itself. Its `U` is 0, which no search changes.
+
+        It suits a polish: `V` and `U` can stand in for each other, so they still drift when the design is at rest.
+        """
+        _, T, *U = self._matrices(x)
+        return self.pack(self.unpack(x)[0], T, *map(torch.zeros_like, U))
+
     def terms(self, x: Tensor) -> tuple[Tensor, Gradient]:
         problem, (B, T, through_variables) = self.problem, self._unpacked(x)
         E, through_errors = error_covariances(problem, self.shrunk_uplinks[0], self._downlinks, B, T)
