@@ -16,7 +16,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from benchmarks import report
-from benchmarks.bench import RELEASE, Bench
+from benchmarks.bench import Bench
 from benchmarks.findings import Finding, Point, Table
 from benchmarks.plot import quality_against_time
 from benchmarks.timing import threads
@@ -66,7 +66,7 @@ def _arguments(words: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS, help="the sections to run")
     parser.add_argument("--quick", action="store_true", help="a few draws, only to check that it all runs")
     parser.add_argument("--draws", type=int, default=Bench.draws, help="take fewer without the native kernel")
-    parser.add_argument("--baseline", default=RELEASE, metavar="REV_OR_FOLDER", help="the release to compare with")
+    parser.add_argument("--baseline", metavar="REV_OR_FOLDER", help="compare with this, not with the releases")
     parser.add_argument("--no-jax", dest="jax", action="store_false", help="leave out the JAX peers")
     parser.add_argument("--device", default="cpu", help="such as cpu or cuda; SLSQP, JAX and CVXPY stay on the CPU")
     parser.add_argument("--output", type=Path, default=Path("runs/bench"))

@@ -14,19 +14,18 @@ from benchmarks.scenarios import ONE_WAY, SCENARIOS, Scenario
 from benchmarks.timing import Sample, threads, timed
 from benchmarks.workloads import runs_natively
 
-RELEASE = "58ca318"
 DTYPES = torch.complex64, torch.complex128
 _QUICK_DRAWS = 2
 
 
 @dataclass(frozen=True)
 class Bench:
-    """`quick` shrinks everything, only to check the code. `baseline` is a git revision or a folder."""
+    """`quick` shrinks everything, only to check the code. `baseline` stands in for the earlier releases."""
 
     device: torch.device
     quick: bool = False
     draws: int = 1024
-    baseline: str = RELEASE
+    baseline: str | None = None
     jax: bool = True
     resolution: float = 1.08
     """The factor to within which a contender's least effort is found."""

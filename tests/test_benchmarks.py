@@ -76,7 +76,7 @@ def test_a_draw_is_the_same_among_any_number(scenario):
 def test_a_quick_run_compares_devices_and_a_release_with_itself(tmp_path):
     root = str(Path(tr.__file__).parents[1])
     main(["--quick", "--no-jax", "--output", str(tmp_path), "--baseline", root, "--only", "devices", "release"])
-    devices, release = (rows(tmp_path / f"{name}.csv") for name in ("time_to_1_devices", "against_the_release"))
+    devices, release = (rows(tmp_path / f"{name}.csv") for name in ("time_to_1_devices", "against_earlier_releases"))
     assert [row["within 1%"] for row in devices if row["contender"] == "ours"] == ["yes", "yes"]
     assert {"one draw at a time", "both passes, design loss", "time to 1%"} < {row["call"] for row in release}
     for row in (row for row in release if row["call"] != "time to 1%"):

@@ -1,4 +1,4 @@
-"""The same calls in this version and in an earlier one, which runs in a process of its own."""
+"""The same calls in this version and in earlier ones, each of which runs in a process of its own."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
@@ -24,25 +24,29 @@ class Call(NamedTuple):
     draws: int
     limit: float
     """The least ratio of the release's time to ours."""
+    release: str = "846dcd4"
 
 
 _ROUNDS, _PATIENCE = 6, 5
 _DEFAULT = partial(Call, "default call", workloads.batch)
 _VALUE_LOSS = partial(Call, "both passes, value loss", partial(workloads.training, loss="value"))
 _DESIGN_LOSS = partial(Call, "both passes, design loss", partial(workloads.training, loss="design"))
+_BEYOND = scenarios.DIRECT, scenarios.ERRORS, scenarios.LEAST_RATE, scenarios.ANTENNA_LIMITS, scenarios.SUM_RATE
 _CALLS = [
-    _DEFAULT(scenarios.DIRECT, 128, 8),
-    _DEFAULT(scenarios.ERRORS, 128, 8),
-    _DEFAULT(scenarios.LEAST_RATE, 128, 4),
-    _DEFAULT(scenarios.ANTENNA_LIMITS, 128, 4),
-    _DEFAULT(scenarios.SUM_RATE, 128, 2),
-    _DEFAULT(scenarios.NEAR_FAR, 128, 2),
-    *(_DEFAULT(scenario, draws, 1 / 1.5) for scenario in ONE_WAY for draws in (128, 1024)),
+    *(
+        _DEFAULT(scenario, 1024, 1, release)
+        for release in ("58ca318", "846dcd4")
+        for scenario in scenarios.SCENARIOS[:3]
+    ),
+    _DEFAULT(scenarios.NEAR_FAR, 1024, 1.4),
     Call("one draw at a time", workloads.singly, ONE_WAY[0], 64, 2),
-    _DESIGN_LOSS(ONE_WAY[0], 128, 3),
-    _DESIGN_LOSS(scenarios.DIRECT, 128, 8),
-    _VALUE_LOSS(scenarios.DIRECT, 128, 8),
-    *(Call("time to 1%", None, scenario, 1024, 1) for scenario in scenarios.SCENARIOS),
+    _DESIGN_LOSS(ONE_WAY[0], 128, 2),
+    _DEFAULT(scenarios.SURFACE, 256, 2),
+    _DEFAULT(scenarios.SURFACE._replace(name="surface, one user", pairs=1), 256, 5),
+    *(_DEFAULT(scenario, 128, 1) for scenario in (*_BEYOND, scenarios.RELAYS)),
+    _DESIGN_LOSS(scenarios.DIRECT, 128, 1),
+    _VALUE_LOSS(scenarios.DIRECT, 128, 1),
+    Call("time to 1%", None, ONE_WAY[0], 1024, 1),
 ]
 _NOTE = f"""\
 Milliseconds a draw in complex64: medians of up to {_ROUNDS} turns on the same draws, after a warm-up; a version sits
@@ -52,19 +56,22 @@ differ by 10%. For the time to 1%, each version has its own least restarts and l
 
 
 def measure(bench: Bench) -> Findings:
-    title = "Against the release"
+    title, found = "Against earlier releases", []
     if bench.device.type != "cpu":
         yield Table(title, "Skipped: it is measured on a CPU only.")
-    elif (folder := installed(bench.baseline)) is None:
-        yield Table(title, f"Skipped: {bench.baseline} is neither a folder with torchrelay nor known to git here.")
-    else:
+        return
+    for name in dict.fromkeys(bench.baseline or call.release for call in _CALLS):
+        if (folder := installed(name)) is None:
+            yield Table(title, f"Skipped: {name} is neither a folder with torchrelay nor known to git here.")
+            continue
         with with_library_from(folder) as release:
             if release.submit(workloads.runs_natively).result() != workloads.runs_natively():
                 yield Table(title, f"Skipped: only one of this version and that in {folder} has its native kernel.")
-                return
-            found = [each for call in _CALLS for each in _compared(bench, call, release)]
-        yield Table(title, f"The release is {bench.baseline}. {_NOTE}", found[::2])
-        yield from found[1::2]
+                continue
+            calls = [call._replace(release=name) for call in _CALLS if name == (bench.baseline or call.release)]
+            found += [each for call in calls for each in _compared(bench, call, release)]
+    yield Table(title, _NOTE, found[::2])
+    yield from found[1::2]
 
 
 def _compared(bench: Bench, call: Call, release: Executor) -> Iterator[Row | Target]:
@@ -73,10 +80,10 @@ def _compared(bench: Bench, call: Call, release: Executor) -> Iterator[Row | Tar
     turns = {number: partial(each.run, each.effort) for number, each in enumerate(entries)}
     theirs, ours = in_turns(turns, bench.rounds(_ROUNDS), _PATIENCE).values()
     draws, ratio = entries[0].draws, theirs["seconds"] / ours["seconds"]
-    row = {"call": call.name, "case": call.scenario.name, "draws": draws, "ratio": ratio}
+    row = {"call": call.name, "case": call.scenario.name, "draws": draws, "release": call.release, "ratio": ratio}
     for name, sample in (("release", theirs), ("now", ours)):
         row |= {f"{name}: ms": 1e3 * sample["seconds"] / draws, f"{name}: excess": 100 * (sample["over best"] - 1)}
         row[f"{name}: with a gradient"] = f"{sample['with a gradient']:.0%}" if "with a gradient" in sample else None
     yield row
     value = ratio if call.workload or ours["over best"] <= GOAL else None
-    yield Target(f"{call.name}, against the release", f"{call.scenario.name}, {draws:,} draws", value, call.limit)
+    yield Target(f"{call.name}, against {call.release}", f"{call.scenario.name}, {draws:,} draws", value, call.limit)

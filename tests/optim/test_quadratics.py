@@ -16,7 +16,7 @@ from torchrelay.optim.formulation import by_autograd
 from torchrelay.optim.implicit import Optimum, implicit_gradient, lagrangian, polish
 from torchrelay.optim.lbfgs import lbfgs
 from torchrelay.optim.momentum import momentum
-from torchrelay.optim.race import Racer, Round, race, sprint
+from torchrelay.optim.race import Effort, Racer, race
 from torchrelay.optim.search import Settings, Starts
 
 DRAWS, TERMS, BLOCKS, COLUMNS = 3, 4, 2, 3
@@ -48,7 +48,7 @@ class Quadratics(Racer):
         return self.starts(range(number, number + 1), SETTINGS)
 
     def best(self, settings):
-        return race(self, [Round(3, 3), Round(5, 0)], settings)
+        return race(self, Effort(3, 3), settings)
 
     def take(self, draws):
         return Quadratics(self.A[draws], self.b[draws], self.most[draws])
@@ -102,10 +102,9 @@ def test_each_method_finds_the_optimum():
     assert all(flags.any() and not flags.all() for flags in optimum.active[0][:2]) and optimum.active[0][2].any()
     assert (optimum.tied.sum(1) > 1).any() and not optimum.tied.all()
 
-    for method in race, partial(sprint, likely=torch.zeros(DRAWS).bool()):
-        raced = method(problem, [Round(3, 3), Round(5, 0)], SETTINGS)
-        assert raced.converged(SETTINGS).all()
-        assert_close(raced.value, value, rtol=3e-4, atol=0)
+    raced = problem.best(SETTINGS)
+    assert raced.converged(SETTINGS).all()
+    assert_close(raced.value, value, rtol=3e-4, atol=0)
     with torch.no_grad():
         assert_close(momentum(problem, STARTS, Settings(400, 0, 0)).value, value, rtol=1e-3, atol=0)
 

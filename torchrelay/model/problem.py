@@ -235,10 +235,20 @@ class Problem:
         lie over 75 dB below those of the best placed one. So a network is not blocked for being weak as a whole."""
         weak = self.reach < LEAST_REACH * self.topology.stream_counts(self.H.device)
         # A user's own objective has no weights by which to leave a receiver out.
-        if self.objective == FUNCTION or not weak.any():
+        if self.objective == FUNCTION:
             return torch.zeros_like(weak)
         both = (self.gains.prod(1) + self._own_direct()) * (wanted := self.weights > 0)
         return wanted & weak & (both < _MOST_LAG * both.amax(1, keepdim=True))
+
+    @cached_property
+    def least_reach(self) -> float:
+        """Of any receiver in any draw. It clears most batches of all doubt about weak users."""
+        return float(self.reach.min()) if len(self) else torch.inf
+
+    @cached_property
+    def blocked_draws(self) -> int:
+        """How many have such a receiver."""
+        return 0 if self.least_reach >= LEAST_REACH * max(self.topology.streams) else int(self.blocked.any(1).sum())
 
     @property
     def needs_gradient(self) -> bool:

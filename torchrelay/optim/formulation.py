@@ -27,7 +27,6 @@ class Adjoint(NamedTuple):
     goal: Tensor
     tolerance: Tensor
     step: float
-    central: bool
 
 
 class Formulation(ABC):

@@ -106,9 +106,9 @@ def serving_the_rest(problem: Problem, design: Callable[[Problem], Result]) -> R
     Their error stays at its ceiling. Left in the objective, it would hold a search still, or have it give up all other
     users for a gain in the last digits.
     """
-    blocked = problem.blocked
-    if not blocked.any():
+    if not problem.blocked_draws:
         return design(problem)
+    blocked = problem.blocked
     rest = replace(problem, weights=problem.weights.masked_fill(blocked, 0))
     result = design(rest)
     assert result.history is not None and result.W is not None and result.mse is not None

@@ -3,6 +3,7 @@
 The solver gets a flat batch in slabs of finite draws in unit form.
 """
 
+import cmath
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -107,7 +108,7 @@ def solve(
         sealed = built_in or any(map(is_transformed, tensors))
         parts = as_one_operation(run, tensors) if sealed else run(*tensors)
     _warn(method)
-    return Solution(**{name: x.reshape(batch + x.shape[1:]) for name, x in parts.items()})
+    return Solution(**{name: x if len(batch) == 1 else x.reshape(batch + x.shape[1:]) for name, x in parts.items()})
 
 
 @dataclass
@@ -132,9 +133,10 @@ class _SlabSolver:
         return joined([self._solve_slab(network[slab], *(x[slab] for x in weights_and_init)) for slab in slabs])
 
     def _solve_slab(self, network: Network, weights: Tensor, *init: Tensor) -> Result:
-        valid = finite_draws(*(x for x in network.tensors() if x.is_complex()), *init)
-        if invalid := len(valid) - int(valid.sum()):
-            self.invalid += invalid
+        matrices = [x.detach() for x in (*network.tensors(), *init) if x.is_complex()]
+        # One sum clears most batches.
+        if not cmath.isfinite(sum(map(Tensor.sum, matrices))) and not (valid := finite_draws(*matrices)).all():
+            self.invalid += int((~valid).sum())
             # Selecting before any arithmetic keeps NaN out of the gradients of shared powers.
             return _with_invalid_draws(self._solve_slab(network[valid], *(x[valid] for x in (weights, *init))), valid)
 
@@ -142,7 +144,7 @@ class _SlabSolver:
         if init:
             problem = replace(problem, init=problem.feasible(init[0] / scales[0], init[1] / scales[1]))
         result = (self.solver if len(problem) else Naive()).design(problem)
-        self.blocked += int(problem.blocked.any(1).sum())
+        self.blocked += problem.blocked_draws
         physical = _in_physical_units(problem, result, scales)
         if self.built_in or not len(problem):
             return physical
@@ -162,7 +164,7 @@ def _solve_flat(method: _SlabSolver, like: Network, *tensors: Tensor) -> dict[st
         parts = method.solve(network, *guarded[len(names) :]).fields()
     valid = parts["status"] != Status.INVALID_INPUT
     gradients.watch([x for name, x in parts.items() if name != "history"], parts["gradient_reliable"], valid)
-    parts["nmse"] = parts["mse"] / parts["mse"].new_tensor(network.topology.streams)
+    parts["nmse"] = parts["mse"] / network.topology.stream_counts(valid.device)
     parts["worst_nmse"] = parts["nmse"].amax(-1)
     return parts
 
@@ -244,7 +246,8 @@ def _in_physical_units(problem: Problem, result: Result, scales: tuple[Tensor, T
     if problem.backward == "envelope" and not design.B.requires_grad:
         # The scales alone would give the design a part of its gradient in the powers.
         B, F, W = B.detach(), F.detach(), W.detach()
-    zeros, finite = torch.zeros(len(problem), dtype=torch.int64, device=B.device), finite_draws(design.mse)
+    finite = design.mse.sum(1).isfinite()
+    zeros = torch.zeros_like(finite, dtype=torch.int64)
     history = problem.score(design).unsqueeze(-1) if result.history is None else result.history
     return Result(
         B,

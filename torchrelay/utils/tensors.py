@@ -105,8 +105,8 @@ def broadcast_batches(shapes: dict[str, Sequence[int]]) -> torch.Size:
 def flatten_batch(x: Tensor, own: int, batch: torch.Size) -> Tensor:
     """Broadcast the batch axes of `x` to `batch`, and make them one axis."""
     tail = x.shape[x.ndim - own :]
-    if len(batch) == 1 and x.shape == batch + tail:
-        return x
+    if len(batch) <= 1 and x.shape == batch + tail:
+        return x if batch else x.unsqueeze(0)
     return x.expand(batch + tail).reshape(batch.numel(), *tail)
 
 

@@ -27,7 +27,7 @@ from torchrelay.solvers.gradient.formulation import FIRST_SCALE, RelayFormulatio
 from torchrelay.solvers.gradient.starts import NAIVE, factored_recipes
 from torchrelay.solvers.naive import naive_design
 from torchrelay.solvers.starts import Recipes, recipe_factors
-from torchrelay.utils.tensors import pad_to
+from torchrelay.utils.tensors import pad_to, squared_moduli
 
 _ALIKE = 3  # the most by which users' gains differ for the informed start to be trusted
 _SHARED = 0.8  # From this correlation on, two users count as sharing a channel.
@@ -42,11 +42,13 @@ def is_factorable(problem: Problem) -> bool:
     return plain and not isinstance(problem.objective, CovarianceObjective)
 
 
-def _likeness(problem: Problem) -> Tensor:
-    """`(n,)`: the largest correlation between two users' channels on one hop."""
-    hops = (hop.detach().flatten(2) for hop in (problem.H, problem.G))
-    products = torch.stack([hop @ hop.mH for hop in hops], 1).abs()
-    return (products.triu(1) / (problem.gains.unsqueeze(2) * problem.gains.unsqueeze(3)).sqrt()).amax((1, 2, 3))
+def _are_alike(problem: Problem) -> Tensor:
+    """`(n,)`: whether the users have about the same gains and weights, and channels of their own."""
+    gains, hops = problem.gains, (hop.detach().flatten(2) for hop in (problem.H, problem.G))
+    least, most = torch.cat([gains, problem.weights.square().unsqueeze(1)], 1).aminmax(dim=2)
+    products = squared_moduli(torch.stack([hop.bmm(hop.mH) for hop in hops], 1)).triu(1)
+    shared = products >= _SHARED**2 * gains.unsqueeze(2) * gains.unsqueeze(3)
+    return (most <= _ALIKE * least).all(1) & ~shared.any((1, 2, 3))
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,8 +141,7 @@ class Factored(RelayFormulation):
         problem, topology = self.problem, self.problem.topology
         if self.term_count == 1 or topology.two_way or sum(topology.streams) > problem.H.shape[-2]:
             return race(self, _EFFORT if self.term_count > 1 else _FOR_A_SUM, settings)
-        traits = torch.cat([problem.gains, problem.weights.square().unsqueeze(1)], 1)
-        alike = (traits.amax(2) <= _ALIKE * traits.amin(2)).all(1) & (_likeness(problem) < _SHARED)
+        alike = _are_alike(problem)
         if not alike.any():
             return race(self, _EFFORT, settings)
         first = self.informed(settings)

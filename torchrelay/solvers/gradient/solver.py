@@ -108,6 +108,8 @@ class ProjectedGradient(Solver):
 
         if problem.H.dtype == torch.complex128:
             return self._design(problem)
+        if problem.least_reach >= _LEAST_SINGLE_REACH and float(problem.link_gains().max()) <= _MOST_SINGLE_SNR:
+            return design(problem, False)
         faint = (problem.reach < _LEAST_SINGLE_REACH) & (problem.weights > 0)
         beyond = faint.any(1) | (problem.link_gains() > _MOST_SINGLE_SNR).any(1)
         return in_groups(problem, beyond.long(), design)
