@@ -27,6 +27,7 @@ class Adjoint(NamedTuple):
     goal: Tensor
     tolerance: Tensor
     step: float
+    central: bool
 
 
 class Formulation(ABC):

@@ -234,6 +234,8 @@ def _hessian(formulation: Formulation, optimum: Optimum, attempt: "_Attempt") ->
     if not attempt.step:
         return _exact_hessian(formulation, optimum)
     gradient, x, step = _held_gradient(formulation, optimum), optimum.x, attempt.step
+    if attempt.central:
+        return lambda z: (gradient(x.add(z, alpha=step)) - gradient(x.add(z, alpha=-step))) / (2 * step)
     here = gradient(x)
     return lambda z: (gradient(x.add(z, alpha=step)) - here) / step
 
@@ -249,11 +251,12 @@ class _Attempt(NamedTuple):
     residual: float
     """The least that is worth reaching, relative to the cotangent."""
     step: float = 0
-    """That of the forward differences which stand for the Hessian, or 0 for autograd."""
+    """That of the differences which stand for the Hessian, or 0 for autograd."""
+    central: bool = False
 
 
 # A finer residual than these lets in the rounding along the symmetries, and the gradient gets worse again.
-_ATTEMPTS = _Attempt(1.5e-4, step=1e-8), _Attempt(3e-5), _Attempt(1e-5)
+_ATTEMPTS = _Attempt(1.5e-4, 1e-8), _Attempt(7e-5, 1e-5, central=True), _Attempt(3e-5)
 
 
 class _System:
@@ -297,7 +300,7 @@ class _System:
         size = _lengths(self.root * v).clamp_min(1e-150).unsqueeze(1)
         right = self.root * v / size
         matrix = self.optimum.x, self.optimum.multipliers, self.root, self.normals, self.duals
-        system = Adjoint(*matrix, self._tangent(right), goal, tolerance, attempt.step)
+        system = Adjoint(*matrix, self._tangent(right), goal, tolerance, attempt.step, attempt.central)
         solved = self.fixed.solved_adjoint(system) if attempt.step else None
         u, sensitivity = solved or gmres(operator, system.right, goal, tolerance)
         z, length = self.root * u, _lengths(u).clamp_min(1e-100).unsqueeze(1)

@@ -12,6 +12,7 @@ namespace torchrelay {
 struct Adjoints {
   const double *x, *multipliers, *root, *normals, *duals, *right, *goal, *tolerance;
   double step, least_sensitivity, stalled;
+  bool central;
   Index round, steps;
   double *solution, *sensitivity;
 };
@@ -29,7 +30,7 @@ class ReducedHessian {
         formulation_(data),
         x_(layout_.entries()),
         root_(x_),
-        here_(x_),
+        behind_(x_),
         probe_(x_),
         normals_(data.terms(), x_),
         duals_(normals_),
@@ -48,12 +49,13 @@ class ReducedHessian {
   }
 
   // The gradient at the optimum itself tells which limits are active.
-  void prepare() { gradient(x_, 0, here_, ~Mask<V>{}); }
+  void prepare() { gradient(x_, 0, behind_, ~Mask<V>{}); }
 
   void apply(const Vector& u, Vector& out) {
     gradient(u, arrays_.step, out, Mask<V>{});
-    const V factor = splat<V>(1 / arrays_.step);
-    for (std::size_t i = 0; i < out.size(); ++i) out[i] = (out[i] - here_[i]) * (root_[i].re * factor);
+    if (arrays_.central) gradient(u, -arrays_.step, behind_, Mask<V>{});
+    const V factor = splat<V>(1 / (arrays_.central ? 2 * arrays_.step : arrays_.step));
+    for (std::size_t i = 0; i < out.size(); ++i) out[i] = (out[i] - behind_[i]) * (root_[i].re * factor);
     for (std::size_t t = 0; t < terms_.size(); ++t) terms_[t] = dot(out, duals_[t]);
     for (std::size_t t = 0; t < terms_.size(); ++t) add_to(out, -terms_[t], normals_[t]);
   }
@@ -80,7 +82,7 @@ class ReducedHessian {
   const Layout& layout_;
   const Adjoints arrays_;
   Formulation formulation_;
-  Vector x_, root_, here_, probe_;
+  Vector x_, root_, behind_, probe_;
   std::vector<Vector> normals_, duals_;
   std::vector<V> multipliers_, terms_;
 };

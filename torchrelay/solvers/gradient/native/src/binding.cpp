@@ -202,6 +202,7 @@ nb::list adjoint(Index threads, nb::handle given, nb::handle system, Index round
                           field<double>(system, "step"),
                           least_sensitivity,
                           stalled,
+                          field<bool>(system, "central"),
                           round,
                           steps,
                           new_array<double>(results, {draws, size}),
