@@ -238,5 +238,6 @@ def _work(problem: Problem) -> int:
     if not is_factorable(problem):
         size = topology.block_size or problem.H.shape[-2]
         inputs = size if topology.passive else min(size, topology.nodes * problem.H.shape[-1])
-        return 3 * problem.H.shape[-2] * (streams + inputs) * (antennas + 2 * inputs)
+        steering = sum(min(tx, streams) ** 2 * max(tx, streams) for tx in topology.tx_antennas) * is_steered(problem)
+        return 3 * problem.H.shape[-2] * (streams + inputs) * (antennas + 2 * inputs) + steering
     return streams * relay * (13 * streams + 2 * antennas + 5 * max(topology.tx_antennas + topology.rx_antennas))
