@@ -263,12 +263,12 @@ class Problem:
 
     def quieter(self, amplitude: float) -> "Problem":
         """The same with every channel to the receivers scaled."""
-        direct = self.extras.direct
-        return replace(
-            self,
-            G=self.G * amplitude,
-            extras=self.extras._replace(direct=direct if direct is None else direct * amplitude),
+        direct, errors = self.extras.direct, self.extras.downlink_error
+        extras = self.extras._replace(
+            direct=direct if direct is None else direct * amplitude,
+            downlink_error=errors if errors is None else errors * amplitude**2,
         )
+        return replace(self, G=self.G * amplitude, extras=extras)
 
     def mse(self, B: Tensor, F: Tensor) -> Tensor:
         """`(n, J)`, the exact MSE with MMSE receivers, in double precision."""
@@ -288,8 +288,11 @@ class Problem:
         """`(n,)`, any objective, without gradient."""
         if not isinstance(self.objective, CovarianceObjective):
             return self.value(design.mse)
-        heard = exact_reception(self.H, self.G, design.B, design.F, self.topology, self.extras)
-        E = to_device(heard.error_covariance(heard.mmse_receivers()), self.H.device)
+        if max(self.topology.streams) == 1:
+            E = design.mse.to(design.mse.dtype.to_complex())[..., None, None]
+        else:
+            heard = exact_reception(self.H, self.G, design.B, design.F, self.topology, self.extras)
+            E = to_device(heard.error_covariance(heard.mmse_receivers()), self.H.device)
         return self.objective.from_covariances(E, self.weights, self.topology).amax(1)
 
     def unserved_terms(self) -> Tensor:

@@ -65,6 +65,10 @@ class Formulation(ABC):
         """The scale on which a search from `x` compares terms, and to which its tolerance refers."""
         return self.fixed_levels or measured_levels(self.terms, self.feasible_set, self.constraints, x)
 
+    def plain(self, x: Tensor) -> Tensor:
+        """An `x` that stands for the same and suits a polish, if some variables only speed up the way to it."""
+        return x
+
     def solved_adjoint(self, system: Adjoint) -> tuple[Tensor, Tensor] | None:
         """What `gmres` would return, if there is a faster way to it."""
         return None

@@ -60,7 +60,7 @@ def polish_stages(rough: Outcome, settings: Settings) -> list[Settings]:
 
 def restart(formulation: Formulation, outcome: Outcome) -> Starts:
     """Starts that go on from `outcome`, for a `formulation` in double precision."""
-    feasible, x = formulation.feasible_set, to_double(outcome.x)
+    feasible, x = formulation.feasible_set, formulation.plain(to_double(outcome.x))
     # Single precision leaves a point that is on a limit just inside it.
     x, _ = feasible.project(x, feasible.touching(x, 16 * torch.finfo(outcome.x.dtype).eps))
     return Starts.at(x, outcome._replace(x=x, multipliers=to_double(outcome.multipliers)).resume(x).multipliers)

@@ -25,13 +25,14 @@ from torchrelay.model.signal import relay_noise, row_energies, side_by_side
 from torchrelay.optim.feasible import FeasibleSet, Part, without_implied
 from torchrelay.optim.search import Settings
 from torchrelay.optim.sets import Phases, Set
-from torchrelay.solvers.gradient.general_errors import orthonormalized
+from torchrelay.solvers.gradient.general_errors import orthonormalized, takagi_factor
 from torchrelay.solvers.gradient.native.kernel import choose_formulation
 from torchrelay.solvers.solve import init_matrices
 from torchrelay.utils.linalg import identity, solution
 from torchrelay.utils.tensors import broadcast_batches, energy, finite_draws, flatten_batch, product
 
-_OBJECTIVES = ["max", "sum_rate", None, "max"]
+_OBJECTIVES = "max", "sum_rate", None, "max"
+"""What `solve` makes of each start in turn. None leaves it random."""
 _SHORT = Settings(40, 2e-2, 4)
 
 
@@ -179,11 +180,3 @@ class Designs(Set):
         B, F = point
         silent = self.network.topology.precoder_mask(B.device)[:, 0] & (row_energies(B.mT) == 0)
         return silent.any((1, 2)) | (energy(F).reshape(len(F), -1) == 0).any(1)
-
-
-def takagi_factor(topology: Any, F: Tensor) -> Tensor:
-    turns = torch.polar(*F.real.new_tensor([[1, 1, 1], [0, 1, 2]])).view(3, 1, 1, 1, 1)
-    T = turns * identity(F.shape[-1], F) + F * turns.conj()
-    _, root = orthonormalized(topology, T)
-    best = energy(root).nan_to_num(torch.inf).argmin(0)[None, ..., None, None]
-    return orthonormalized(topology, T.take_along_dim(best, 0)[0])[0]

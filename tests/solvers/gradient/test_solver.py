@@ -100,8 +100,8 @@ def test_units_do_not_matter(kind):
 
 
 @every_kind
-def test_user_order_does_not_matter_to_the_starts_without_chance(kind):
-    given, solver = arguments(kind), replace(SHORT, restarts=1)
+def test_user_order_does_not_matter_to_the_informed_start(kind):
+    given, solver = arguments(kind), replace(SHORT, restarts=0)
     pairs = KINDS[kind][0]
     order = [*range(1, pairs), 0]
     nodes = order + [pairs + k for k in order] if given["two_way"] else order

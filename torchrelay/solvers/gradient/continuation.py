@@ -48,7 +48,7 @@ def easier_problems(problem: Problem, *, fair: bool, most_steps: int = _MOST_STE
     for step in reversed(range(0 if fair else 1, int(steps.max()) + 1)):
         draws = (steps >= step).nonzero()[:, 0]
         some = problem if len(draws) == len(problem) else problem[draws]
-        yield draws, _noisier(some, _STEP**step) if step else some
+        yield draws, some.quieter(_STEP ** (-step / 2)) if step else some
 
 
 def is_loud(problem: Problem) -> Tensor:
@@ -61,8 +61,3 @@ def _snr(problem: Problem) -> Tensor:
     (up, down), direct = problem.gains.unbind(1), problem.extras.direct
     relayed = down * (up if problem.topology.passive else up.clamp_max(1))
     return relayed if direct is None else relayed + energy(direct.diagonal(dim1=1, dim2=2).movedim(-1, 1))
-
-
-def _noisier(problem: Problem, factor: float) -> Problem:
-    quiet, errors = problem.quieter(factor**-0.5), problem.extras.downlink_error
-    return quiet if errors is None else replace(quiet, extras=quiet.extras._replace(downlink_error=errors / factor))

@@ -7,13 +7,13 @@ This is the torch implementation of the start, the search and the scoring. `nati
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchrelay.model.objectives import CovarianceObjective
+from torchrelay.model.objectives import CovarianceObjective, as_objective
 from torchrelay.model.problem import Problem, ScoredDesign
 from torchrelay.optim.backward import MOST_SLOPE, Named
 from torchrelay.optim.feasible import FeasibleSet, Part
@@ -24,7 +24,7 @@ from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.solvers.factors import Factors, by_sender, for_receivers, from_design, to_design
 from torchrelay.solvers.gradient.factored_mse import FactoredMse, factor_shape
 from torchrelay.solvers.gradient.formulation import FIRST_SCALE, RelayFormulation
-from torchrelay.solvers.gradient.starts import NAIVE, factored_recipes
+from torchrelay.solvers.gradient.starts import NAIVE, factored_recipes, kind_of
 from torchrelay.solvers.naive import naive_design
 from torchrelay.solvers.starts import Recipes, recipe_factors
 from torchrelay.utils.tensors import pad_to, squared_moduli
@@ -32,8 +32,10 @@ from torchrelay.utils.tensors import pad_to, squared_moduli
 _ALIKE = 3  # the most by which users' gains differ for the informed start to be trusted
 _SHARED = 0.8  # From this correlation on, two users count as sharing a channel.
 _MISLED = 2  # An informed start that is this many times worse than its search has been no guide.
+_FAIR_ITERATIONS, _QUIET = 40, 0.1
+_ROUGH = 2e-2  # This formulation has so few plateaus that a rough tolerance ranks its starts.
 # A sum has an optimum for each choice of streams to give up.
-_EFFORT, _FOR_A_SUM = Effort(first=2, agreeing=2, rough=2e-2), Effort(first=8, agreeing=6, rough=2e-2)
+_EFFORT, _FOR_A_SUM = Effort(first=2, agreeing=2, rough=_ROUGH), Effort(first=8, agreeing=6, rough=_ROUGH)
 
 
 def is_factorable(problem: Problem) -> bool:
@@ -132,6 +134,16 @@ class Factored(RelayFormulation):
         if NAIVE in numbers:
             x[numbers.index(NAIVE)] = self.naive[0]
         return x.flatten(0, 1)
+
+    def prepared(self, x: Tensor, numbers: range, settings: Settings) -> Tensor:
+        """The fair starts move towards the least worst MSE."""
+        problem, short = self.problem, Settings(min(settings.iterations, _FAIR_ITERATIONS), _ROUGH, settings.memory)
+        for quiet in False, True:
+            chosen = [i for i, kind in enumerate(map(kind_of, numbers)) if kind.fair and kind.quiet == quiet]
+            if chosen and (quiet or problem.objective != "max"):
+                fair = self.on(replace(problem.quieter(_QUIET) if quiet else problem, objective=as_objective("max")))
+                x[chosen] = fair.search(fair.at(x[chosen].flatten(0, 1)), short).x.view(len(chosen), len(self), -1)
+        return x
 
     def best(self, settings: Settings) -> Outcome:
         """The informed start stands alone where it had little to guess, unless its search belies that.

@@ -9,7 +9,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchrelay.model.objectives import CovarianceObjective, RateObjective, as_objective
+from torchrelay.model.objectives import CovarianceObjective, RateObjective
 from torchrelay.model.problem import Problem, ScoredDesign
 from torchrelay.model.signal import row_energies
 from torchrelay.model.spans import Shrinker
@@ -19,14 +19,12 @@ from torchrelay.optim.lbfgs import lbfgs
 from torchrelay.optim.levels import LogitLevels
 from torchrelay.optim.search import Outcome, Settings, Starts
 from torchrelay.solvers.gradient.backward import split_by_terms, without_gauge
-from torchrelay.solvers.gradient.starts import kind_of
 from torchrelay.utils.tensors import energy, finite_draws, map_tensors
 
 FIRST_SCALE = 0.3
 """For each transmitter; see `FeasibleSet.first_scale`."""
 # The searches that run at once stand for at most about this many channel entries. On a CPU it is for each thread.
 _MOST_ENTRIES = {"cpu": 2**23, "accelerator": 2**26}
-_PRELUDE_ITERATIONS, _PRELUDE_TOLERANCE, _QUIET = 40, 2e-2, 0.1
 _SILENT = 1e-3  # what a design takes off a user's MSE, over the same for the best served one
 
 
@@ -98,7 +96,8 @@ class RelayFormulation(Differentiable):
         return self.problem.term_count
 
     def starts(self, numbers: range, settings: Settings) -> Starts:
-        starts = self.at(self._prepared(self.varied(numbers), numbers, settings))
+        x = self.varied(numbers).unflatten(0, (len(numbers), -1))
+        starts = self.at(self.prepared(x, numbers, settings).flatten(0, 1))
         if self.problem.init is not None and 0 in numbers:
             first = self.given_or(starts.x[: len(self)])
             starts.x[: len(self)], starts.multipliers[: len(self)] = first.x, first.multipliers
@@ -136,16 +135,9 @@ class RelayFormulation(Differentiable):
         draws = torch.arange(len(x), device=x.device) % len(self)
         return Starts(draws, x, x.new_full((len(x), self.term_count), 1 / self.term_count), torch.zeros_like(draws))
 
-    def _prepared(self, x: Tensor, numbers: range, settings: Settings) -> Tensor:
-        """Move the fair starts towards the optimum of their own problem."""
-        problem, x = self.problem, x.view(len(numbers), len(self), -1)
-        short = Settings(min(settings.iterations, _PRELUDE_ITERATIONS), _PRELUDE_TOLERANCE, settings.memory)
-        for quiet in False, True:
-            chosen = [i for i, kind in enumerate(map(kind_of, numbers)) if kind.fair and kind.quiet == quiet]
-            if chosen and (quiet or problem.objective != "max"):
-                fair = self.on(replace(problem.quieter(_QUIET) if quiet else problem, objective=as_objective("max")))
-                x[chosen] = fair.search(fair.at(x[chosen].flatten(0, 1)), short).x.view(len(chosen), len(self), -1)
-        return x.flatten(0, 1)
+    @abstractmethod
+    def prepared(self, x: Tensor, numbers: range, settings: Settings) -> Tensor:
+        """Take these starts, `(starts, n, size)`, through any easier problems of their kinds. It overwrites `x`."""
 
     @abstractmethod
     def design(self, x: Tensor) -> tuple[Tensor, Tensor]:

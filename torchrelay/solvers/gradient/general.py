@@ -18,7 +18,7 @@ from torchrelay.model.signal import relay_antenna_powers, row_energies, side_by_
 from torchrelay.optim.feasible import FeasibleSet, Part, without_implied
 from torchrelay.optim.levels import Gradient
 from torchrelay.optim.race import Effort, better, race
-from torchrelay.optim.search import Outcome, Settings, Starts
+from torchrelay.optim.search import Outcome, Settings
 from torchrelay.solvers.factors import by_sender
 from torchrelay.solvers.gradient.aiming import aimed
 from torchrelay.solvers.gradient.continuation import easier_problems, is_loud
@@ -26,9 +26,9 @@ from torchrelay.solvers.gradient.formulation import FIRST_SCALE, RelayFormulatio
 from torchrelay.solvers.gradient.general_errors import (
     block_filters,
     error_covariances,
-    orthonormalized,
     relay_columns,
     relayed,
+    takagi_factor,
 )
 from torchrelay.solvers.gradient.starts import general_kind_of, general_start, leader_of
 from torchrelay.solvers.gradient.steering import is_steered, steered, unsteered
@@ -142,12 +142,7 @@ class General(RelayFormulation):
         """The `T` of a design, less any noise that `F` forwards from outside the span of the signals."""
         problem, topology = self.problem, self.problem.topology
         if topology.passive:
-            # For any A, the columns of A + F conj(A) are those of a Takagi factor, mixed by a real matrix.
-            turns = torch.polar(*B.real.new_tensor([[1, 1, 1], [0, 1, 2]])).view(3, 1, 1, 1, 1)
-            T = turns * identity(F.shape[-1], F) + F * turns.conj()
-            _, root = orthonormalized(topology, T)
-            best = energy(root).nan_to_num(torch.inf).argmin(0)[None, ..., None, None]
-            return orthonormalized(topology, T.take_along_dim(best, 0)[0])[0]
+            return takagi_factor(topology, F)
         S, T = topology.in_blocks(side_by_side(problem.H @ B)), topology.as_blocks(F)
         if topology.block_size != 1:
             R = to_double(block_filters(problem, S)[0]) @ to_double(S)
@@ -168,7 +163,7 @@ class General(RelayFormulation):
         """The first start, with the naive relay if it amplifies. A base station's naive precoders are all alike."""
         problem, x = self.problem, self.varied(range(1))
         if problem.topology.passive:
-            return self.feasible_set.project(x, self.feasible_set.touching(x, -torch.inf))[0]
+            return self.feasible_set.within(x)
         return self.point(*problem.feasible(self.unpack(x)[0], naive_design(problem)[1]))[0]
 
     def varied(self, numbers: range) -> Tensor:
@@ -197,17 +192,13 @@ class General(RelayFormulation):
         leaders = strongest_first[:, leader_of(number) % problem.topology.nodes]
         return identity(problem.topology.nodes, problem.weights)[leaders]
 
-    def starts(self, numbers: range, settings: Settings) -> Starts:
-        x, kinds = self.varied(numbers).unflatten(0, (len(numbers), -1)), list(map(general_kind_of, numbers))
+    def prepared(self, x: Tensor, numbers: range, settings: Settings) -> Tensor:
+        kinds = list(map(general_kind_of, numbers))
         short = Settings(min(settings.iterations, _STEP_ITERATIONS), _STEP_TOLERANCE, settings.memory)
         for fair in False, True:
             if chosen := [i for i, kind in enumerate(kinds) if kind.quiet and kind.fair == fair]:
                 x[chosen] = self._climbed(x[chosen], easier_problems(self.problem, fair=fair), short)
-        starts = self.at(x.flatten(0, 1))
-        if self.problem.init is not None and 0 in numbers:
-            first = self.given_or(x[0])
-            starts.x[: len(self)], starts.multipliers[: len(self)] = first.x, first.multipliers
-        return starts
+        return x
 
     def _climbed(self, x: Tensor, steps: Iterable[tuple[Tensor, Problem]], settings: Settings) -> Tensor:
         """`x` is `(starts, n, size)`, and is overwritten."""

@@ -113,6 +113,15 @@ def orthonormalized(topology: Topology, T: Tensor) -> tuple[Tensor, Tensor]:
     return product(T, root.mH), root
 
 
+def takagi_factor(topology: Topology, F: Tensor) -> Tensor:
+    """The `U` of a lossless `F`. For any `A`, the columns of `A + F conj(A)` are its own, mixed by a real matrix."""
+    turns = torch.polar(*F.real.new_tensor([[1, 1, 1], [0, 1, 2]])).view(3, 1, 1, 1, 1)
+    T = turns * identity(F.shape[-1], F) + F * turns.conj()
+    _, root = orthonormalized(topology, T)
+    best = energy(root).nan_to_num(torch.inf).argmin(0)[None, ..., None, None]
+    return orthonormalized(topology, T.take_along_dim(best, 0)[0])[0]
+
+
 def reflection(topology: Topology, T: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
     """The blocks of a passive `F`, with the gradient in `T`."""
     U, root = orthonormalized(topology, T)

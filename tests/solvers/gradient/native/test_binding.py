@@ -7,6 +7,7 @@ import torch
 
 import torchrelay as tr
 from tests.solvers.gradient.networks import arguments, extras_of, unit_problem
+from torchrelay.optim.formulation import Adjoint
 from torchrelay.optim.search import Settings
 from torchrelay.solvers.gradient.native.kernel import NativeShrinker, choose_formulation
 from torchrelay.solvers.gradient.starts import factored_recipes
@@ -25,16 +26,31 @@ def misshapen(x):
     return [*(x.narrow(axis, 0, x.shape[axis] - 1).contiguous() for axis in range(x.ndim)), x.unsqueeze(-1)]
 
 
+def adjoint_at(starts):
+    x, each = starts.x, torch.ones_like(starts.x[:, 0])
+    normals = torch.zeros(*starts.multipliers.shape, x.shape[1], dtype=x.dtype)
+    return Adjoint(x, starts.multipliers, torch.ones_like(x), normals, normals, x, each, each, 1e-8, False)
+
+
+@pytest.mark.parametrize("name", Adjoint._fields[:8])
+def test_every_axis_of_an_adjoint_is_checked(name):
+    system = adjoint_at(FACTORED.at(FACTORED.varied(range(1))))
+    for wrong in misshapen(getattr(system, name)):
+        with pytest.raises(ValueError, match=f"{name} must have shape"):
+            FACTORED.solved_adjoint(system._replace(**{name: wrong}))
+
+
 def assert_refused(kernel, **changes):
     """By every call that reads a problem."""
     starts, changed = kernel.at(kernel.varied(range(1))), replace(kernel)
     vars(changed)["data"] = kernel.data._replace(**changes)
     calls = [
         lambda own: own.search(starts, SETTINGS),
-        lambda own: own.quick_gradient()(starts.x, starts.multipliers),
+        lambda own: torch.no_grad()(own.terms)(starts.x),
+        lambda own: own.solved_adjoint(adjoint_at(starts)),
         lambda own: own.scored(starts.x),
     ]
-    for call in calls + [lambda own: own.varied(range(1))] * (kernel is FACTORED):
+    for call in calls + [lambda own: own.varied(range(1)), lambda own: own.informed(SETTINGS)] * (kernel is FACTORED):
         assert call(kernel) is not None
         with pytest.raises(ValueError, match="must"):
             call(changed)

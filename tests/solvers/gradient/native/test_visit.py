@@ -43,7 +43,7 @@ def test_the_adjoint_is_that_of_torch_in_any_lane(kind, names, objective, varian
     net = tr.Network(**given | extras_of(given, names) | {"source_power": power})
     tr.solve(net, tr.ProjectedGradient(restarts=0), objective=objective).F[:, 0].abs().square().sum().backward()
 
-    ((formulation, system),), order = systems, torch.tensor([3, 0])
+    (formulation, system), order = systems[0], torch.tensor([3, 0])
     some = system._make(x[order] if torch.is_tensor(x) else x for x in system)
     with torch.no_grad():
         whole, part = solve(formulation, system), solve(formulation.take(order), some)
