@@ -58,8 +58,7 @@ def _in_stages(formulation: Formulation, levels: Levels, starts: Starts, setting
     size, unit, violation = later.size(value), later.unit[:, terms:], outcome.violation
     if formulation.constraints and not met.all():
         violation = formulation.terms(outcome.x)[0][:, terms:].clamp_min(0)
-    coarse = (levels.size(value) > MOST_DRIFT * size)[:, 0] & met
-    coarse |= (levels.unit[:, terms:] > MOST_DRIFT * unit).any(1) & ~met
+    coarse = torch.where(met, outcome.size > MOST_DRIFT * size[:, 0], (outcome.unit > MOST_DRIFT * unit).any(1))
     coarse &= outcome.converged(settings)
     residual = outcome.residual.masked_fill(coarse, torch.inf)
     outcome = outcome._replace(size=size[:, 0], violation=violation, unit=unit, residual=residual)
@@ -137,7 +136,7 @@ def _advance(outcome: Outcome, states: Sequence[State], levels: Levels, settings
         pressure = torch.cat(pressures, 1)
         values = values.masked_fill(pressure > 0, torch.inf)
         hopeless = (pressure > _HOPELESS * (1 + progress * slowness)) & (counts >= _PATIENCE)
-        hopeless &= outcome.value.isinf().unsqueeze(1)
+        hopeless &= values.cummin(1).values.minimum(outcome.value.unsqueeze(1)).isinf()
         remaining = remaining.masked_fill(pressure > 0, torch.inf).masked_fill(hopeless, 0)
     residuals = torch.cat([outcome.residual.unsqueeze(1), remaining], 1).cummin(1)
     taken = (residuals.values[:, :-1] >= settings.goal(gap.dtype)) & (counts <= settings.iterations)
@@ -145,6 +144,10 @@ def _advance(outcome: Outcome, states: Sequence[State], levels: Levels, settings
 
     searches, steps = torch.arange(len(gap), device=gap.device), taken.sum(1)
     closest = searches, residuals.indices[searches, steps]
+    if isinstance(levels, AsinhLevels):  # Note the units by which a search has gone so far.
+        size, unit = levels.size(bests.values[:, -1:])[:, 0], levels.unit[:, outcome.of_terms.shape[1] :]
+        went = steps > 0
+        outcome = outcome._replace(size=size.where(went, outcome.size), unit=unit.where(went[:, None], outcome.unit))
     points = torch.stack([outcome.x, *(state.point[:, 0] for state in states)], 1)
     return outcome._replace(
         x=points[searches, bests.indices[searches, steps]],

@@ -109,7 +109,7 @@ def test_the_starts_are_checked(kernel):
             kernel.search(starts._replace(**{name: getattr(starts, name) + shift}), SETTINGS)
     for shares in misshapen(starts.multipliers[:3]):
         with pytest.raises(ValueError, match="shares must have shape"):
-            kernel.quick_gradient()(starts.x[:3], shares)
+            torch.no_grad()(kernel.terms)(starts.x[:3])[1](shares)
     with pytest.raises(TypeError, match="incompatible"):
         kernel.scored(starts.x[:3].float())
 

@@ -109,7 +109,7 @@ class Native(RelayFormulation):
         return terms, lambda weights: self._call("terms", x, weights)[1]
 
     def solved_adjoint(self, system: Adjoint) -> tuple[Tensor, Tensor] | None:
-        draws, size = system.x.shape
+        draws, size = len(self), system.x.shape[-1]
         if size > _MOST_ADJOINT:
             return None
         constants = gmres.ROUND, gmres.most_steps(size), gmres.LEAST_SENSITIVITY, gmres.STALLED
