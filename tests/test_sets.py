@@ -83,3 +83,26 @@ def test_the_gradients_reach_the_network_and_its_limits(kind, names):
     up, down = (losses(sign * step, tr.ProjectedGradient(1000, 1e-12, 30), init=init)[1] for sign in (1, -1))
     for loss, above, below in zip(ours, up, down, strict=True):
         assert_close(torch.autograd.grad(loss, t, retain_graph=True)[0] @ step, (above - below) / 2, rtol=2e-2, atol=0)
+
+
+@pytest.mark.parametrize(("kind", "names"), [NETWORKS[0], NETWORKS[4]])
+def test_unrolled_steps_are_differentiable_with_their_start(kind, names):
+    given = arguments(kind, 1)
+    given |= extras_of(given, names)
+
+    def value(t):
+        net = tr.Network(**given | {"H": given["H"] + t * normal(*given["H"].shape), "source_power": 5 + t})
+        return over_designs(
+            lambda x, net: tr.mse(net, *x["d"]), net, solver=tr.ProjectedGradient(2), backward="unroll"
+        ).value
+
+    t = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    assert_close(torch.autograd.grad(value(t), t)[0], (value(t + 1e-6) - value(t - 1e-6))[0] / 2e-6, rtol=1e-4, atol=0)
+
+
+def test_a_constraint_may_repeat_a_limit():
+    net = network("one_way", "", torch.complex64)
+    found = over_designs(
+        lambda x, net: tr.mse(net, *x["d"]), net, subject_to=lambda x, net: tr.power(net, *x["d"])[1] - 40, solver=ONE
+    )
+    assert_close(found.value, tr.solve(net).mse.amax(1), rtol=1e-2, atol=0)

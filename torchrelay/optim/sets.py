@@ -86,6 +86,10 @@ class Set(ABC):
         """The same for the start with this number."""
         return self.random(np.random.default_rng([seed, number]))
 
+    def smooth_start(self, number: int, seed: int) -> Tensor:
+        """One that is differentiable in the bounds."""
+        return self.start(number, seed)
+
     def may_be_saddle(self, point: Any) -> Tensor:
         """`(n,)`. Most functions of a power have no slope where an entry is zero."""
         return (point == 0).reshape(len(point), -1).any(1)

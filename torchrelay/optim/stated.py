@@ -118,12 +118,14 @@ class Stated(Differentiable):
         generator = np.random.default_rng([self.seed, number])
         return torch.cat([each.random(generator).expand(len(self), -1) for each in self.sets.values()], 1)
 
-    def _start(self, number: int) -> Tensor:
+    def _start(self, number: int, *, smooth: bool = False) -> Tensor:
         """Where the user gave some of the variables, every start has them, and where all, only the first."""
         given = {} if number and len(self.init) == len(self.sets) else self.init
         seeds = np.random.SeedSequence(self.seed).generate_state(len(self.sets))
         pieces = [
-            each.coordinates(given[name]) if name in given else each.start(number, int(seed)).expand(len(self), -1)
+            each.coordinates(given[name])
+            if name in given
+            else (each.smooth_start if smooth else each.start)(number, int(seed)).expand(len(self), -1)
             for seed, (name, each) in zip(seeds, self.sets.items(), strict=True)
         ]
         return self.feasible_set.within(torch.cat(pieces, 1))
@@ -132,7 +134,7 @@ class Stated(Differentiable):
         return self._at(torch.cat([self._start(number) for number in numbers]))
 
     def smooth_starts(self, number: int) -> Starts:
-        return self._at(self._start(number))
+        return self._at(self._start(number, smooth=True))
 
     def _at(self, x: Tensor) -> Starts:
         terms, constraints = self.columns

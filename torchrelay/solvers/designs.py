@@ -103,7 +103,7 @@ class Designs(Set):
     def point(self, *views: Tensor) -> tuple[Tensor, Tensor]:
         topology, (B_scale, F_scale) = self.network.topology, self._scales
         Bt = views[0].reshape(len(B_scale), topology.nodes, -1, *views[0].shape[3:])
-        B = torch.view_as_complex(Bt * B_scale.mT.unsqueeze(-1)).mT
+        B = torch.view_as_complex(Bt * B_scale.mT.unsqueeze(-1)).mT.contiguous()
         if self._phases:
             return B, self._phases.point(views[1])
         T = torch.complex(*views[1][:, 0].unbind(-1)).mT.unflatten(1, (len(topology.blocks or [0]), -1))
@@ -174,6 +174,11 @@ class Designs(Set):
             B, F = formulation.design(found.x)
         x = self.coordinates((B * self._scales[0], F * self._scales[1]))
         return x.where(finite_draws(x).unsqueeze(1), random)
+
+    def smooth_start(self, number: int, seed: int) -> Tensor:
+        formulation = choose_formulation(self._problem, "torch", seed)
+        B, F = formulation.design(formulation.smooth_starts(number).x)
+        return self.coordinates((B * self._scales[0], F * self._scales[1]))
 
     def may_be_saddle(self, point: tuple[Tensor, Tensor]) -> Tensor:
         """A stream is silent, or the relay is."""

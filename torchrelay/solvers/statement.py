@@ -124,7 +124,8 @@ def examined(problem: Stated) -> Stated:
     draws = torch.arange(sizes[1], device=problem.like.device) * (count - 1) // (sizes[1] - 1)
     rows = torch.arange(sizes[0] - 1, -1, -1, device=draws.device)
     some = fixed.take(draws)
-    x = torch.stack([some.random(number)[number] for number in range(len(some))])
+    # Well inside the sets, since a constraint that repeats one of their limits is nothing but rounding on it.
+    x = torch.stack([some.random(number)[number] * (0.9 - number / 20) for number in range(len(some))])
 
     used, columns = set(), [0, 0]
     for place, (name, function) in enumerate(_functions(problem).items()):
