@@ -172,12 +172,14 @@ class Designs(Set):
             formulation = choose_formulation(problem, None, seed)
             found = formulation.search(formulation.starts(range(number, number + 1), _SHORT), _SHORT)
             B, F = formulation.design(found.x)
-        x = self.coordinates((B * self._scales[0], F * self._scales[1]))
+        x = self._from_unit_form(B, F)
         return x.where(finite_draws(x).unsqueeze(1), random)
 
     def smooth_start(self, number: int, seed: int) -> Tensor:
         formulation = choose_formulation(self._problem, "torch", seed)
-        B, F = formulation.design(formulation.smooth_starts(number).x)
+        return self._from_unit_form(*formulation.design(formulation.smooth_starts(number).x))
+
+    def _from_unit_form(self, B: Tensor, F: Tensor) -> Tensor:
         return self.coordinates((B * self._scales[0], F * self._scales[1]))
 
     def may_be_saddle(self, point: tuple[Tensor, Tensor]) -> Tensor:

@@ -9,7 +9,7 @@ from torchrelay.model.problem import Problem
 from torchrelay.model.signal import row_energies
 from torchrelay.model.topology import Topology
 from torchrelay.solvers.factors import Factors, by_sender, stream_identity, to_design
-from torchrelay.utils.linalg import identity, inverse
+from torchrelay.utils.linalg import gram_schmidt, identity, inverse
 from torchrelay.utils.tensors import energy, normalized
 
 _SWEEPS = 4
@@ -134,15 +134,5 @@ def _leading(gram: Tensor, guess: Tensor, focus: Tensor | float) -> Tensor:
     gram, Q = gram / torch.where(size > 0, size, 1), normalized(guess)
     gram = focus * (gram @ gram) + 1e-2 * identity(gram.shape[-1], gram) / gram.shape[-1] ** 2
     for _ in range(_SWEEPS):
-        Q = _orthonormal(gram @ Q)
+        Q = gram_schmidt(gram @ Q)
     return Q
-
-
-def _orthonormal(A: Tensor) -> Tensor:
-    """Gram-Schmidt on the columns; a zero column stays zero. The batch goes last, where it vectorizes."""
-    rest, columns = A.flatten(0, -3).permute(2, 1, 0).contiguous(), []
-    while len(rest):
-        size = (rest[0].real.square() + rest[0].imag.square()).sum(0)
-        columns.append(rest[0] * torch.where(size > 0, size, 1).rsqrt())
-        rest = rest[1:] - columns[-1] * (columns[-1].conj() * rest[1:]).sum(1, keepdim=True)
-    return torch.stack(columns).permute(2, 1, 0).reshape(A.shape).contiguous()

@@ -53,3 +53,13 @@ def solution(A: Tensor, right: Tensor) -> Tensor:
 
 def identity(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def gram_schmidt(A: Tensor) -> Tensor:
+    """Orthonormal columns; a zero column stays zero. The batch goes last, where it vectorizes."""
+    rest, columns = A.flatten(0, -3).permute(2, 1, 0).contiguous(), []
+    while len(rest):
+        size = (rest[0].real.square() + rest[0].imag.square()).sum(0)
+        columns.append(rest[0] * torch.where(size > 0, size, 1).rsqrt())
+        rest = rest[1:] - columns[-1] * (columns[-1].conj() * rest[1:]).sum(1, keepdim=True)
+    return torch.stack(columns).permute(2, 1, 0).reshape(A.shape).contiguous()

@@ -13,7 +13,7 @@ from torchrelay.model.problem import Problem
 from torchrelay.model.signal import row_energies
 from torchrelay.solvers.gradient.general_errors import orthonormalized
 from torchrelay.solvers.gradient.steering import total_channels
-from torchrelay.utils.linalg import identity
+from torchrelay.utils.linalg import gram_schmidt, identity
 from torchrelay.utils.tensors import energy, normalized, product
 
 SWEEPS = 4
@@ -33,9 +33,9 @@ def aimed(problem: Problem, priorities: Tensor, V: Tensor, T: Tensor, *U: Tensor
     for sweep in range(SWEEPS + 1):
         A, through_channels = total_channels(problem, product(T, T.mT))
         A = A.diagonal(dim1=1, dim2=2).movedim(-1, 1)
-        hearing = _orthonormal(A @ sending)
+        hearing = gram_schmidt(A @ sending)
         matched = A.mH @ hearing
-        sending = _orthonormal(matched).where(energy(matched)[..., None, None] > 0, _orthonormal(sending))
+        sending = gram_schmidt(matched).where(energy(matched)[..., None, None] > 0, gram_schmidt(sending))
         if sweep == SWEEPS:
             break
         gains = (energy(matched) + least).sqrt()
@@ -53,16 +53,6 @@ def _in_phase(wanted: Tensor, direct: Tensor | None) -> Tensor:
         return wanted
     overlap = (wanted.conj() * direct).sum((1, 2, 3, 4), keepdim=True)
     return wanted * overlap.where(overlap != 0, 1).sgn()
-
-
-def _orthonormal(A: Tensor) -> Tensor:
-    """Gram-Schmidt on the columns. A zero column stays zero."""
-    columns: list[Tensor] = []
-    for column in A.split(1, -1):
-        for earlier in columns:
-            column = column - earlier * (earlier.conj() * column).sum(-2, keepdim=True)
-        columns.append(normalized(column))
-    return torch.cat(columns, -1)
 
 
 def _as_long(directions: Tensor, like: Tensor) -> Tensor:
